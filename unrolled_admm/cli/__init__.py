@@ -1,0 +1,1 @@
+"""The commands behind eval.py, train.py and the console scripts."""

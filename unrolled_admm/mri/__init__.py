@@ -1,0 +1,1 @@
+"""What MRI adds to the solver: masks, phantoms, scaling, noise and coil maps."""
