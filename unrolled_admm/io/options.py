@@ -1,0 +1,64 @@
+"""What a user can say about a file that the file does not say itself."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from unrolled_admm.errors import InputError
+
+CENTRINGS = ("centre", "corner")
+DOMAINS = ("kspace", "image")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The `read.*` keys of both commands. None means: decide from the content, or refuse if that is unclear.
+
+    Attributes:
+        variable: The array to read from a .mat, .npz or HDF5 file, or the group of an ISMRMRD file.
+        axes: One letter per stored axis: s slice, c coil, h readout, w phase encode, e.g. "hwc". Axes of length 1
+            may be left out; several s are merged.
+        domain: "kspace" or "image".
+        centring: Where the k-space has DC: "centre" or "corner".
+        repetitions: For ISMRMRD, "separate" (one image each) or "merge" (one k-space, repeated lines averaged).
+        max_gib: The size limit of one scan as complex64. A single slice may take a sixteenth of it.
+    """
+
+    variable: str | None = None
+    axes: str | None = None
+    domain: str | None = None
+    centring: str | None = None
+    repetitions: str = "separate"
+    max_gib: float = 64.0
+
+    def __post_init__(self) -> None:
+        check_choice("read.domain", self.domain, DOMAINS)
+        check_choice("read.centring", self.centring, CENTRINGS)
+        check_choice("read.repetitions", self.repetitions, ("separate", "merge"))
+        axes = self.axes
+        if axes is not None and not (
+            isinstance(axes, str)
+            and set(axes) <= set("schw")
+            and axes.count("h") == axes.count("w") == 1
+            and axes.count("c") <= 1
+        ):
+            raise InputError(
+                f"read.axes={axes}: give one letter per axis, h (readout) and w (phase encode) once each, "
+                "and c (coil) and s (slice) where present, e.g. hwc"
+            )
+        if not (isinstance(self.max_gib, int | float) and self.max_gib > 0):
+            raise InputError(f"read.max_gib={self.max_gib}: must be a positive number")
+
+    def check_size(self, path: Path, shape: tuple[int, ...], *, at_once: bool = False) -> None:
+        """Refuse an array beyond the limit, before it is allocated. `at_once`: it has to sit in memory whole."""
+        limit = self.max_gib / 16 if at_once else self.max_gib
+        size = 8 * math.prod(int(length) for length in shape) / 2**30
+        if size > limit:
+            what = "for what is read at once (read.max_gib / 16)" if at_once else "(read.max_gib)"
+            raise InputError(f"{path}: shape {shape} takes {size:.3g} GiB, beyond the limit of {limit:g} GiB {what}")
+
+
+def check_choice(key: str, value: str | None, choices: tuple[str, ...]) -> None:
+    """Refuse a value of the option `key` that is neither None nor one of `choices`."""
+    if value is not None and value not in choices:
+        raise InputError(f"{key}={value}: must be one of {', '.join(choices)}")
