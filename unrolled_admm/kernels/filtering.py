@@ -1,0 +1,115 @@
+"""The sweep as operations on tensors, with first derivatives."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from unrolled_admm.kernels import sweep
+from unrolled_admm.kernels.compiler import floats, per_slice
+from unrolled_admm.operators.arithmetic import PerSlice, scaled
+from unrolled_admm.operators.base import Stencil
+
+
+def _run(mode: int, stencil: Stencil, image: Tensor, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
+    """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
+    pixels = floats(image)
+    arrays = {name: floats(tensor) for name, tensor in tensors.items() if tensor is not None}
+    unused = np.empty((0, 0, 0, 0), pixels.dtype)
+    bands, size = stencil.taps.shape[:2]
+    radius = arrays.get("radius", unused).astype(pixels.dtype, copy=False)
+    live = np.ones(radius.shape[1] or bands, bool)
+    if radius.size and radius.shape[3] != image.shape[2]:
+        if mode == sweep.PROJECT and "saved" not in arrays:
+            live = radius.any((0, 2, 3))
+        radius = radius.repeat(image.shape[2], axis=3)
+    sweep.sweep_loop(mode, size, bands // len(live), 1 + image.is_complex())(
+        pixels,
+        arrays.get("dual", unused),
+        floats(stencil.taps).astype(pixels.dtype, copy=False).reshape(bands, -1),
+        stencil.origin,
+        per_slice(step, pixels),
+        radius,
+        live,
+        arrays.get("out", unused),
+        arrays.get("saved", unused),
+        arrays.get("per_pixel", unused),
+        arrays.get("out_image", pixels),
+    )
+
+
+def _taps_gradient(stencil: Stencil, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+    """The gradient of Σ ⟨dual, A image⟩ over the (image, dual) pairs."""
+    bands, size = stencil.taps.shape[:2]
+    total = np.zeros((bands, size * size))
+    for image, dual in pairs:
+        sweep.taps_gradient_loop(size, 1 + image.is_complex())(floats(image), floats(dual), stencil.origin, total)
+    return torch.from_numpy(total).to(stencil.taps).reshape(stencil.taps.shape)
+
+
+def _project(
+    stencil: Stencil, dual: Tensor, image: Tensor, step: PerSlice, radius: Tensor, saved: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    out, out_image = dual.new_empty(dual.shape), image.new_empty(image.shape)
+    _run(sweep.PROJECT, stencil, image, step, dual=dual, radius=radius, out=out, saved=saved, out_image=out_image)
+    return out, out_image
+
+
+class _ProjectedStep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, taps: Tensor, origin: int, dual: Tensor, move: Tensor, radius: Tensor) -> Any:
+        unprojected = dual.new_empty(dual.shape)
+        out, out_image = _project(Stencil(taps, origin), dual, move, 1.0, radius, unprojected)
+        ctx.save_for_backward(taps, radius, unprojected, *((move, out) if taps.requires_grad else ()))
+        ctx.origin = origin
+        return out, out_image
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, to_out: Tensor, to_out_image: Tensor) -> Any:
+        taps, radius, unprojected, *for_taps = ctx.saved_tensors
+        stencil = Stencil(taps, ctx.origin)
+        to_dual, to_move = to_out.new_empty(to_out.shape), to_out_image.new_empty(to_out_image.shape)
+        to_radius = to_out.real.new_empty(len(to_out), radius.shape[1], *to_out.shape[2:])
+        tensors = {"radius": radius, "out": to_dual, "saved": unprojected, "per_pixel": to_radius}
+        _run(sweep.PROJECT_GRADIENT, stencil, to_out_image, dual=to_out, out_image=to_move, **tensors)
+        to_taps = _taps_gradient(stencil, (for_taps[0], to_dual), (to_out_image, for_taps[1])) if for_taps else None
+        return to_taps, None, to_dual, to_move, to_radius.sum_to_size(radius.shape)
+
+
+class _Energies(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, taps: Tensor, origin: int, image: Tensor) -> Tensor:
+        shape = (len(image), len(taps), *image.shape[1:])
+        coefficients = image.new_empty(shape) if any(ctx.needs_input_grad) else None
+        energies = image.real.new_empty(shape)
+        _run(sweep.ENERGY, Stencil(taps, origin), image, saved=coefficients, per_pixel=energies)
+        ctx.save_for_backward(taps, image, coefficients)
+        ctx.origin = origin
+        return energies
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, to_energies: Tensor) -> Any:
+        taps, image, coefficients = ctx.saved_tensors
+        stencil = Stencil(taps, ctx.origin)
+        out, to_image = torch.empty_like(coefficients), image.new_empty(image.shape)
+        tensors = {"saved": coefficients, "per_pixel": to_energies, "out": out, "out_image": to_image}
+        _run(sweep.ENERGY_GRADIENT, stencil, image, 1.0, **tensors)
+        return _taps_gradient(stencil, (image, out)) if taps.requires_grad else None, None, to_image
+
+
+def projected_step(
+    stencil: Stencil, dual: Tensor, image: Tensor, step: PerSlice, radius: Tensor, *, gradient: bool
+) -> tuple[Tensor, Tensor]:
+    """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
+    if gradient:
+        return _ProjectedStep.apply(stencil.taps, stencil.origin, dual, scaled(image, step), radius)
+    return _project(stencil, dual, image, step, radius)
+
+
+def energies(stencil: Stencil, image: Tensor) -> Tensor:
+    """|A image|², entry by entry."""
+    return _Energies.apply(stencil.taps, stencil.origin, image)

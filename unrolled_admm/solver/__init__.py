@@ -1,0 +1,1 @@
+"""The convex problem, the layers that solve it, and the networks stacked from them."""
