@@ -8,6 +8,7 @@ from unrolled_admm.errors import InputError
 
 CENTRINGS = ("centre", "corner")
 DOMAINS = ("kspace", "image")
+MAX_SIDE = 4096
 
 
 @dataclass(frozen=True)
@@ -20,20 +21,24 @@ class ReadOptions:
             may be left out; several s are merged.
         domain: "kspace" or "image".
         centring: Where the k-space has DC: "centre" or "corner".
+        origin: Where the k-space's transform has the image's origin: "centre" (shifts before and after the FFT,
+            as in fastMRI) or "corner" (the image went into the FFT unshifted).
         repetitions: For ISMRMRD, "separate" (one image each) or "merge" (one k-space, repeated lines averaged).
-        max_gib: The size limit of one scan as complex64. A single slice may take a sixteenth of it.
+        max_gib: The size limit of one scan as complex64. What is read at once may take 1/32 of it.
     """
 
     variable: str | None = None
     axes: str | None = None
     domain: str | None = None
     centring: str | None = None
+    origin: str | None = None
     repetitions: str = "separate"
     max_gib: float = 64.0
 
     def __post_init__(self) -> None:
         check_choice("read.domain", self.domain, DOMAINS)
         check_choice("read.centring", self.centring, CENTRINGS)
+        check_choice("read.origin", self.origin, CENTRINGS)
         check_choice("read.repetitions", self.repetitions, ("separate", "merge"))
         axes = self.axes
         if axes is not None and not (
@@ -51,11 +56,20 @@ class ReadOptions:
 
     def check_size(self, path: Path, shape: tuple[int, ...], *, at_once: bool = False) -> None:
         """Refuse an array beyond the limit, before it is allocated. `at_once`: it has to sit in memory whole."""
-        limit = self.max_gib / 16 if at_once else self.max_gib
+        limit = self.max_gib / 32 if at_once else self.max_gib
         size = 8 * math.prod(int(length) for length in shape) / 2**30
         if size > limit:
-            what = "for what is read at once (read.max_gib / 16)" if at_once else "(read.max_gib)"
+            what = "for what is read at once (read.max_gib / 32)" if at_once else "(read.max_gib)"
             raise InputError(f"{path}: shape {shape} takes {size:.3g} GiB, beyond the limit of {limit:g} GiB {what}")
+
+    def check_scan_size(self, path: Path, shape: tuple[int, int, int, int]) -> None:
+        """Apply every limit to a scan of shape (S, C, H, W)."""
+        if 0 in shape:
+            raise InputError(f"{path}: holds no data (shape {shape})")
+        if max(shape[2:]) > MAX_SIDE:
+            raise InputError(f"{path}: slices of {shape[2]}×{shape[3]} are beyond the size limit of {MAX_SIDE} a side")
+        self.check_size(path, shape)
+        self.check_size(path, shape[1:], at_once=True)
 
 
 def check_choice(key: str, value: str | None, choices: tuple[str, ...]) -> None:

@@ -117,19 +117,26 @@ class Scan:
         return f"{self.path.name}: " + "; ".join([", ".join(parts), *self.notes])
 
     def _read(self, reader: SliceReader, what: str, start: int, stop: int | None, dtype: type) -> np.ndarray:
-        stop = self.shape[0] if stop is None else min(stop, self.shape[0])
-        if not 0 <= start < stop:
-            raise IndexError(f"{self.path}: no slices in [{start}, {stop}); there are {self.shape[0]}")
-        with reading(self.path):
-            stored = reader(start, stop)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # A view may be of an array that the reader keeps, which the caller must not be able to change.
-            data: np.ndarray = stored.astype(dtype, order="C", copy=not stored.flags.owndata)
-        for index, (before, after) in enumerate(zip(stored, data, strict=True), start):
-            if not np.isfinite(after).all():
-                cause = "values beyond single precision" if np.isfinite(before).all() else "NaN or Inf"
-                raise InputError(f"{self.path}: slice {index} of the {what} holds {cause}")
-        return data
+        return read_slices(self.path, reader, self.shape[0], what, start, stop, dtype)
+
+
+def read_slices(
+    path: Path, reader: SliceReader, slices: int, what: str, start: int, stop: int | None, dtype: type
+) -> np.ndarray:
+    """Slices [start, stop) out of `slices`, as a new array of finite values. `what` names them in errors."""
+    stop = slices if stop is None else min(stop, slices)
+    if not 0 <= start < stop:
+        raise IndexError(f"{path}: no slices in [{start}, {stop}); there are {slices}")
+    with reading(path):
+        stored = reader(start, stop)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A view may be of an array that the reader keeps, which the caller must not be able to change.
+        data: np.ndarray = stored.astype(dtype, order="C", copy=not stored.flags.owndata)
+    for index, (before, after) in enumerate(zip(stored, data, strict=True), start):
+        if not np.isfinite(after).all():
+            cause = "values beyond single precision" if np.isfinite(before).all() else "NaN or Inf"
+            raise InputError(f"{path}: slice {index} of the {what} holds {cause}")
+    return data
 
 
 def slices_of(array: np.ndarray, start: int, stop: int) -> np.ndarray:

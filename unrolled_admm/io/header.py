@@ -1,0 +1,95 @@
+"""The ISMRMRD XML header, which fastMRI files carry too."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.text import MAX_BYTES, decode
+
+
+@dataclass(frozen=True)
+class Space:
+    """Matrix size and field of view in mm, along x (readout), y and z; 0 where the header is silent."""
+
+    matrix: tuple[int, ...]
+    field_of_view: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One `encoding` element. `first`, `last` and `centre` are the limits of phase-encode step 1."""
+
+    encoded: Space
+    recon: Space
+    first: int | None
+    last: int | None
+    centre: int | None
+    partitions: int
+    trajectory: str
+    calibration_mode: str
+
+    def check_cartesian_2d(self, path: Path) -> None:
+        """Refuse, by name, what the header declares and the solver cannot model."""
+        if self.trajectory not in ("cartesian", ""):
+            raise InputError(f"{path}: non-Cartesian data (trajectory {self.trajectory!r}) are not supported")
+        if self.partitions > 1 and self.encoded.matrix[2] > 1:
+            raise InputError(f"{path}: 3-D-encoded data ({self.partitions} partitions) are not supported")
+
+    def voxel_size(self, height: int, width: int) -> tuple[float, float, float] | None:
+        """Millimetres along (S, H, W) when the encoded field of view is divided into that many pixels."""
+        x, y, z = self.encoded.field_of_view
+        return (z or 1.0, x / height, y / width) if x and y else None
+
+
+def read_encodings(path: Path, dataset: h5py.Dataset) -> list[Encoding]:
+    """Parse the header in `dataset`; empty if it is not XML. Namespaces and the schema are not enforced."""
+    if not dataset.size or dataset.nbytes > MAX_BYTES:
+        return []
+    stored = np.asarray(dataset[()])
+    raw = stored.tobytes() if stored.dtype.itemsize == 1 else stored.flat[0]
+    text = (decode(raw, "replace") if isinstance(raw, bytes) else str(raw)).strip("\0 \t\n")
+    if re.search("<!(DOCTYPE|ENTITY)", text):
+        raise InputError(f"{path}: the XML header has a DOCTYPE or entities, which are not expanded")
+    try:
+        # The text is decoded already, so the encoding that it declares no longer applies.
+        root = ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text, flags=re.DOTALL))
+    except ElementTree.ParseError:
+        return []
+    return [_encoding(element) for element in root.findall("{*}encoding")]
+
+
+def _encoding(element: ElementTree.Element) -> Encoding:
+    def text(route: str) -> str:
+        return element.findtext("/".join("{*}" + tag for tag in route.split("/")), "").strip().lower()
+
+    def number(route: str) -> float | None:
+        try:
+            value = float(text(route))
+        except ValueError:
+            return None
+        return value if math.isfinite(value) and value >= 0 else None
+
+    def limit(route: str) -> int | None:
+        value = number(f"encodingLimits/kspace_encoding_step_{route}")
+        return None if value is None else int(value)
+
+    def space(name: str) -> Space:
+        matrix = tuple(int(number(f"{name}/matrixSize/{axis}") or 0) for axis in "xyz")
+        return Space(matrix, tuple(number(f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz"))
+
+    return Encoding(
+        encoded=space("encodedSpace"),
+        recon=space("reconSpace"),
+        first=limit("1/minimum"),
+        last=limit("1/maximum"),
+        centre=limit("1/center"),
+        partitions=(limit("2/maximum") or 0) - (limit("2/minimum") or 0) + 1,
+        trajectory=text("trajectory"),
+        calibration_mode=text("parallelImaging/calibrationMode"),
+    )

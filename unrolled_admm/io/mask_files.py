@@ -1,0 +1,67 @@
+"""Sampling masks from any of the array and image formats."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import png
+from unrolled_admm.io.evidence import find_mask_dc
+from unrolled_admm.io.failures import reading
+from unrolled_admm.io.mask_layout import fit_mask
+from unrolled_admm.io.options import CENTRINGS, ReadOptions, check_choice
+from unrolled_admm.io.readers import list_arrays
+from unrolled_admm.io.stored import choose
+
+
+class MaskFile(NamedTuple):
+    """A centred boolean mask (1 or S, 1 or H, W), one line on what was read, and the files it came from."""
+
+    mask: np.ndarray
+    description: str
+    files: tuple[Path, ...]
+
+
+def read_mask(
+    path: str | Path,
+    shape: tuple[int, int],
+    *,
+    slices: int | None = None,
+    variable: str | None = None,
+    centring: str | None = None,
+) -> MaskFile:
+    """Read a mask for k-space of `shape` (H, W) with that many `slices`.
+
+    `variable` and `centring` are the keys `mask_variable` and `mask_centring`; None decides from the content.
+    """
+    check_choice("mask_centring", centring, CENTRINGS)
+    path = Path(path)
+    with reading(path):
+        array = choose(list_arrays(path), variable, "mask_variable", usual="mask", min_axes=1)
+        values = array.read_all(ReadOptions())
+    if array.format == png.FORMAT:
+        values = _threshold(path, values)
+    mask = fit_mask(path, values, (shape[0], shape[1]), slices)
+    found = centring or find_mask_dc(mask)
+    if found is None:
+        raise InputError(
+            f"{path}: the mask is no denser at the centre than in the corner; "
+            "say where DC is with mask_centring=centre or mask_centring=corner"
+        )
+    if found == "corner":
+        mask = np.fft.fftshift(mask, axes=(1, 2))
+    parts = [f"{array.format} mask" + (f" {array.name!r}" if array.name else ""), f"stored {array.shape}"]
+    parts.append(("columns" if mask.shape[1] == 1 else "2-D") + (", one per slice" if len(mask) > 1 else ""))
+    parts.append(f"{100 * mask.mean():.1f} % sampled")
+    parts.append("DC moved from the corner" if found == "corner" else "DC at the centre")
+    how = "" if centring else " (by its density; mask_centring)"
+    return MaskFile(mask, f"{path.name}: {', '.join(parts)}{how}", array.files)
+
+
+def _threshold(path: Path, grey: np.ndarray) -> np.ndarray:
+    """Soft edges from a drawing program are fine; a picture that is mostly grey is some other file."""
+    peak = grey.max()
+    if ((grey > 0.2 * peak) & (grey < 0.8 * peak)).sum() > (grey >= 0.8 * peak).sum():
+        raise InputError(f"{path}: is more grey than white, so it is not a black-and-white mask")
+    return grey > peak / 2

@@ -1,0 +1,76 @@
+"""Send a file to the reader of its format."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import h5py
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import cfl, dicom, hdf5, matlab, nifti, npy, png
+from unrolled_admm.io.array_scan import open_arrays
+from unrolled_admm.io.detect import detect_format, dicom_files
+from unrolled_admm.io.failures import reading
+from unrolled_admm.io.fastmri import open_fastmri
+from unrolled_admm.io.ismrmrd import find_groups, open_ismrmrd
+from unrolled_admm.io.options import ReadOptions
+from unrolled_admm.io.scan import Scan
+from unrolled_admm.io.stored import StoredArray
+
+KNOWN_FORMATS = "fastMRI, ISMRMRD, HDF5, BART cfl, MATLAB v5 or v7.3, .npy, .npz, PNG, NIfTI or DICOM"
+_LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {
+    "hdf5": hdf5.list_arrays,
+    "mat73": partial(hdf5.list_arrays, matlab=True),
+    "mat5": matlab.list_arrays,
+    "npy": npy.list_npy,
+    "npz": npy.list_npz,
+    "png": png.list_arrays,
+    "nifti": nifti.list_arrays,
+    "dicom": lambda path: dicom.list_arrays(path, [path]),
+    "cfl": cfl.list_arrays,
+}
+
+
+def open_scan(path: str | Path, options: ReadOptions | None = None) -> Scan:
+    """Open a file, or a folder that holds a DICOM series. The format is told from the content.
+
+    Raises:
+        InputError: The file is missing, damaged, unsupported, too large, or ambiguous without one of `options`.
+    """
+    path, options = Path(path), options or ReadOptions()
+    with reading(path):
+        scan = _open_raw_hdf5(path, options) if detect_format(path) == "hdf5" else None
+        return scan or open_arrays(list_arrays(path), options)
+
+
+def list_arrays(path: Path) -> list[StoredArray]:
+    """The numeric arrays in a file of any format; at least one."""
+    if path.is_dir():
+        if not (files := dicom_files(path)):
+            raise InputError(f"{path}: is a folder that holds no DICOM series; name a file")
+        arrays = dicom.list_arrays(path, files)
+    elif (kind := detect_format(path)) is not None:
+        arrays = _LISTERS[kind](path)
+    elif path.is_file() and path.stat().st_size == 0:
+        raise InputError(f"{path}: is empty")
+    else:
+        raise InputError(f"{path}: is truncated, damaged or in none of the known formats ({KNOWN_FORMATS})")
+    if not arrays:
+        raise InputError(f"{path}: holds no numeric array (cells, v5 structs and pickled objects are not read)")
+    return arrays
+
+
+def _open_raw_hdf5(path: Path, options: ReadOptions) -> Scan | None:
+    """The scan of a fastMRI or ISMRMRD file; None if the file, or the user, asks for a bare array."""
+    variable = None if options.variable is None else str(options.variable).strip("/")
+    with h5py.File(path, "r") as file:
+        wants_kspace = variable in (None, "kspace") and options.domain != "image"
+        if wants_kspace and (kspace := hdf5.find_array(file, path, "kspace")):
+            return open_fastmri(file, kspace, options)
+        groups = find_groups(file)
+        if variable is None and len(groups) > 1:
+            names = ", ".join(map(repr, groups))
+            raise InputError(f"{path}: holds several ISMRMRD groups: {names}; choose one with read.variable=NAME")
+        if variable in groups or (variable is None and groups):
+            return open_ismrmrd(file, path, groups[0] if variable is None else variable, options)
+    return None

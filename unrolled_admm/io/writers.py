@@ -1,0 +1,73 @@
+"""Write a reconstructed volume in the format that the user asks for."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import cfl, fastmri, matlab, nifti, npy, png
+from unrolled_admm.io.atomic import atomic_path, refuse_overwrite
+from unrolled_admm.io.failures import import_extra
+
+_SUFFIXES = {"h5": [".h5"], "cfl": [".cfl", ".hdr"], "mat": [".mat"], "npy": [".npy"], "nifti": [".nii.gz"]}
+IMAGE_FORMATS = (*_SUFFIXES, "png")
+
+
+def output_paths(folder: str | Path, name: str, format: str, *, slices: int, keep_complex: bool = False) -> list[Path]:
+    """The files that `write_image` would write. Raises its errors about the format, so call it before the work."""
+    if format not in IMAGE_FORMATS:
+        raise InputError(f"unknown output format {format!r}; choose from {', '.join(IMAGE_FORMATS)}")
+    if format != "png":
+        suffixes = _SUFFIXES[format]
+    elif keep_complex:
+        raise InputError(f"PNG cannot hold a complex image; choose from {', '.join(_SUFFIXES)}")
+    else:
+        # NAME.png is the report's figure.
+        digits = max(3, len(str(slices - 1)))
+        suffixes = [".recon.png"] if slices == 1 else [f".recon.{index:0{digits}}.png" for index in range(slices)]
+    paths = [Path(folder) / f"{name}{suffix}" for suffix in suffixes]
+    if format == "nifti":
+        import_extra("nibabel", "nifti", paths[0])
+    return paths
+
+
+def write_image(
+    folder: str | Path,
+    name: str,
+    image: np.ndarray,
+    format: str = "h5",
+    *,
+    keep_complex: bool = False,
+    voxel_size: tuple[float, float, float] | None = None,
+    inputs: Iterable[str | Path] = (),
+) -> list[Path]:
+    """Write `image` (S, h, w) as float32 magnitudes, or as complex64, and return the paths.
+
+    No file appears until all are complete, and none replaces one of `inputs`. `voxel_size` is in mm along
+    (S, h, w); only NIfTI stores it.
+    """
+    if image.ndim != 3 or image.size == 0:
+        raise ValueError(f"the image must be (S, h, w), not {image.shape}")
+    paths = output_paths(folder, name, format, slices=len(image), keep_complex=keep_complex)
+    refuse_overwrite(paths, inputs)
+    image = image.astype(np.complex64, copy=False) if keep_complex else np.abs(image).astype(np.float32, copy=False)
+    with ExitStack() as stack:
+        files = [stack.enter_context(atomic_path(path)) for path in paths]
+        match format:
+            case "h5":
+                fastmri.write_submission(files[0], image)
+            case "cfl":
+                cfl.write_pair(files[0], files[1], image)
+            case "mat":
+                matlab.write_mat(files[0], image)
+            case "npy":
+                npy.write_npy(files[0], image)
+            case "nifti":
+                nifti.write_nifti(files[0], image, voxel_size)
+            case "png":
+                white = float(image.max())
+                for file, plane in zip(files, image, strict=True):
+                    png.write_png(file, plane, white)
+    return paths
