@@ -61,7 +61,12 @@ def settle_shifts(
     notes = ["DC moved from the corner (read.centring)"] if centring == "corner" else []
     origin = options.origin
     if origin is None and (centring == "corner" or not centred_format):
-        origin = evidence.find_origin(np.fft.fftshift(sample, (1, 2)) if centring == "corner" else sample) or centring
+        origin = evidence.find_origin(np.fft.fftshift(sample, (1, 2)) if centring == "corner" else sample)
+        if origin is None and centring == "corner":
+            raise InputError(
+                f"{stack.array.path}: DC is in the corner, but the image's origin is unclear; say read.origin=corner "
+                "if the data are a plain FFT of the image, or read.origin=centre if they are shifted centred k-space"
+            )
     if origin == "corner":
         notes.append("image origin moved from the corner (read.origin)")
     return replace(stack, corner_dc=centring == "corner", corner_origin=origin == "corner"), notes

@@ -8,13 +8,16 @@ from unrolled_admm.io.fourier import to_image
 def find_domain(data: np.ndarray) -> str | None:
     """Whether a non-zero slice (C, H, W) is "kspace" or "image".
 
-    Of an MR image and its transform, the k-space is the one with its energy in far fewer samples.
+    Of an MR image and its transform, the k-space has its energy in far fewer samples, or far nearer DC.
     """
-    here, there = _spread(_energy(data)), _spread(_energy(to_image(data)))
-    if here > 4 * there:
+    here, there = _energy(data), _energy(to_image(data))
+    is_kspace, is_image = _more_compact(here, there), _more_compact(there, here)
+    if is_kspace == is_image:
+        return None
+    if is_image:
         return "image"
-    # A few bright spots anywhere else are a sparse image as likely as k-space.
-    return "kspace" if there > 4 * here and find_dc(data) else None
+    # A few bright spots away from DC are a sparse image as likely as k-space.
+    return "kspace" if find_dc(data) else None
 
 
 def find_dc(kspace: np.ndarray) -> str | None:
@@ -27,7 +30,7 @@ def find_dc(kspace: np.ndarray) -> str | None:
 
 def find_origin(kspace: np.ndarray) -> str | None:
     """Whether the centred transform leaves the object at the "centre" or splits it over each "corner" of the image."""
-    shares = [_shares(profile) for profile in _profiles(np.sqrt(_energy(to_image(kspace))))]
+    shares = [_shares(profile, 1 / 16) for profile in _profiles(np.sqrt(_energy(to_image(kspace))))]
     # Aliasing can level one axis, so it is enough that one is clear and the other does not disagree.
     ratios = [(middle + 1e-9) / (ends + 1e-9) for middle, ends in shares]
     if max(ratios) > 2 and min(ratios) > 0.9:
@@ -82,11 +85,23 @@ def _spread(energy: np.ndarray) -> float:
     return float(energy.sum() ** 2 / (energy**2).sum() / energy.size)
 
 
+def _radius(energy: np.ndarray) -> float:
+    """The distance from the centre, or from the corner if that is less, within which half the energy lies."""
+    rows, columns = (np.abs(np.arange(length) - length // 2) / length for length in energy.shape)
+    rings = (np.hypot(rows[:, None], columns) * min(energy.shape)).astype(int).ravel()
+    totals = [np.bincount(rings, part.ravel()).cumsum() for part in (energy, np.fft.fftshift(energy))]
+    return 0.5 + min(int(np.searchsorted(total, total[-1] / 2)) for total in totals)
+
+
+def _more_compact(energy: np.ndarray, other: np.ndarray) -> bool:
+    return _spread(other) > 4 * _spread(energy) or _radius(other) > 3 * _radius(energy)
+
+
 def _profiles(weight: np.ndarray) -> list[np.ndarray]:
     return [weight.sum(axis=1), weight.sum(axis=0)]
 
 
-def _shares(profile: np.ndarray) -> tuple[float, float]:
-    """The shares of a profile in the quarter around its middle, and in the quarter around its ends."""
-    near = np.abs(np.arange(len(profile)) - len(profile) // 2) <= len(profile) / 8
+def _shares(profile: np.ndarray, width: float = 1 / 4) -> tuple[float, float]:
+    """The shares of a profile in a band of relative `width` around its middle, and around its ends."""
+    near = np.abs(np.arange(len(profile)) - len(profile) // 2) <= len(profile) * width / 2
     return float(profile[near].sum() / profile.sum()), float(np.fft.fftshift(profile)[near].sum() / profile.sum())

@@ -86,7 +86,8 @@ def _stack(kspace: StoredArray, options: ReadOptions) -> Stack:
             f"{path}: kspace {shape} is not complex; real and imaginary parts on an axis, as in the "
             "3-D-encoded Calgary-Campinas set, are not supported"
         )
-    axes = spread_axes(options.axes or {2: "hw", 3: "shw"}.get(len(shape), "schw"), shape)
+    letters = options.axes or {2: "hw", 3: "shw", 4: "schw"}.get(len(shape))
+    axes = spread_axes(letters, shape) if letters else None
     if axes is None:
         given = f"read.axes={options.axes}" if options.axes else "(S, H, W) or (S, C, H, W)"
         raise InputError(f"{path}: kspace {shape} does not fit {given}; name its axes with read.axes, e.g. sschw")

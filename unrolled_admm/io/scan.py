@@ -106,7 +106,7 @@ class Scan:
         else:
             sampled = self.mask
             if sampled is None:
-                sampled = self.read_kspace(slices // 2, slices // 2 + 1).any(axis=1)
+                sampled = np.count_nonzero(self.read_kspace(slices // 2, slices // 2 + 1), axis=1) > 0
             content = f"k-space, {100 * sampled.mean():.1f} % sampled"
         parts = [self.format, content, count(slices, "slice"), count(coils, "coil")]
         parts.append(f"{height}×{width} (readout × phase encode)")

@@ -1,0 +1,178 @@
+import pickle
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from io_samples import header, ifft, kspace, run, write_h5
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import ReadOptions, open_scan
+
+GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
+needs_generator = pytest.mark.skipif(shutil.which(GENERATOR) is None, reason="needs ismrmrd-tools")
+COUNTERS = [
+    "kspace_encode_step_1",
+    "kspace_encode_step_2",
+    "average",
+    "slice",
+    "contrast",
+    "phase",
+    "repetition",
+    "set",
+    "segment",
+]
+FIELDS = ["number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample", "encoding_space_ref"]
+HEAD = [(name, "u2") for name in [*FIELDS, "trajectory_dimensions"]]
+HEAD += [("flags", "u8"), ("sample_time_us", "f4"), ("idx", [(name, "u2") for name in COUNTERS])]
+RECORD = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
+DATA = kspace(2, 3, 24, 20)
+XML = header((24, 20), (12, 20))
+
+
+def record(samples, line=0, flags=(), **fields):
+    head = np.zeros((), HEAD)
+    head["active_channels"], head["number_of_samples"] = samples.shape
+    head["center_sample"], head["sample_time_us"] = samples.shape[1] // 2, 5
+    head["flags"], head["idx"]["kspace_encode_step_1"] = sum(1 << (flag - 1) for flag in flags), line
+    for name, value in fields.items():
+        (head["idx"] if name in COUNTERS else head)[name] = value
+    return head, np.zeros(0, "f4"), np.ascontiguousarray(samples, "c8").view("f4").ravel()
+
+
+def lines(columns=range(20), data=DATA[0], **fields):
+    return [record(data[..., column], column, **fields) for column in columns]
+
+
+def write(folder, records, xml=XML, groups=("dataset",)):
+    content = {"data": np.array(records, RECORD), "xml": np.array([xml], h5py.string_dtype("ascii"))}
+    return write_h5(folder / "a.mrd", **{f"{group}/{key}": content[key] for group in groups for key in content})
+
+
+def generate(folder, *options):
+    run(GENERATOR, "-m", 32, "-c", 4, "-o", "generated.h5", *options, cwd=folder)
+    with h5py.File(folder / "generated.h5") as file:
+        return folder / "generated.h5", file["dataset/coil_images"][0].view("c8").swapaxes(1, 2)
+
+
+@needs_generator
+def test_generated_file_gives_its_own_coil_images(tmp_path):
+    path, truth = generate(tmp_path, "-n", 0, "-k")
+    scan = open_scan(path)
+    assert (scan.shape, scan.crop, scan.noise, scan.has_calibration) == ((1, 4, 64, 32), (32, 32), None, False)
+    np.testing.assert_allclose(ifft(scan.read_kspace()[0]), truth, atol=1e-5)
+
+
+@needs_generator
+def test_generated_noise_scan_has_the_level_of_the_data(tmp_path):
+    path, truth = generate(tmp_path, "-C", "-r", 4)
+    for repetitions, slices in [("separate", 4), ("merge", 1)]:
+        scan = open_scan(path, ReadOptions(repetitions=repetitions))
+        assert (scan.shape[0], scan.noise.shape) == (slices, (4, 64))
+        assert scan.noise.std() == pytest.approx((ifft(scan.read_kspace()) - truth).std(), rel=0.15)
+
+
+@needs_generator
+def test_generated_accelerated_file(tmp_path):
+    path, truth = generate(tmp_path, "-n", 0, "-a", 2, "-w", 8)
+    full = open_scan(path, ReadOptions(repetitions="merge")).read_kspace()
+    np.testing.assert_allclose(ifft(full[0]), truth, atol=1e-5)
+    scan = pickle.loads(pickle.dumps(open_scan(path)))
+    np.testing.assert_array_equal(scan.mask[:, 0], [np.arange(32) % 2 == 0, np.arange(32) % 2 == 1])
+    np.testing.assert_array_equal(scan.read_kspace(), full * scan.mask[:, None])
+    np.testing.assert_array_equal(scan.read_calibration(1, 2), full * np.isin(np.arange(32), range(12, 20)))
+    assert "2 repetitions as slices" in scan.describe()
+
+
+def test_slices_and_contrasts_in_any_order(tmp_path):
+    records = [r for s in (0, 1) for c in (0, 1) for r in lines(data=DATA[s] * (c + 1), slice=s, contrast=c)]
+    scan = open_scan(write(tmp_path, [records[i] for i in np.random.default_rng(0).permutation(len(records))]))
+    np.testing.assert_array_equal(scan.read_kspace(), np.concatenate([DATA, 2 * DATA]))
+    assert (scan.crop, scan.voxel_size) == ((12, 20), (5, 1, 1))
+
+
+def test_other_readouts_among_the_imaging_lines_are_left_out(tmp_path):
+    others = [record(np.ones((3, 24)), 10, [flag]) for flag in (23, 24, 26, 27, 28, 29, 30, 31)]
+    others += [record(np.ones((2, 24)), 10), record(np.ones((3, 40)), 10), record(np.ones((1, 9)), 0, [19])]
+    scan = open_scan(write(tmp_path, others[::-1] + lines(range(9), flags=[1, 7, 25]) + others + lines(range(9, 20))))
+    np.testing.assert_array_equal(scan.read_kspace(), DATA[:1])
+    assert "16 non-imaging readouts left out; 6 readouts with another sample count" in scan.describe()
+    assert scan.noise is None
+
+
+def test_each_line_is_averaged_by_its_own_count(tmp_path):
+    scan = open_scan(write(tmp_path, lines() + lines(range(8, 12), 3 * DATA[0], average=1)))
+    np.testing.assert_allclose(scan.read_kspace(), DATA[:1] * np.where(np.isin(range(20), range(8, 12)), 2, 1), 1e-6)
+
+
+def test_partial_fourier_asymmetric_echo_and_discards(tmp_path):
+    padded = np.pad(DATA[0, :, 5:], [(0, 0), (2, 1), (0, 0)], constant_values=99)
+    fields = {"center_sample": 9, "discard_pre": 2, "discard_post": 1}
+    records = [record(padded[..., column], column - 6, **fields) for column in range(6, 20)]
+    scan = open_scan(write(tmp_path, records, header((24, 20), (12, 20), limits=(0, 13, 4))))
+    acquired = np.outer(np.arange(24) >= 5, np.arange(20) >= 6)
+    assert scan.padding == (6, 20)
+    np.testing.assert_array_equal(scan.mask[0], acquired)
+    np.testing.assert_array_equal(scan.read_kspace(), DATA[:1] * acquired)
+
+
+def test_reversed_readouts_are_flipped(tmp_path):
+    records = lines(range(0, 20, 2)) + lines(range(1, 20, 2), DATA[0, :, ::-1], flags=[22])
+    np.testing.assert_array_equal(open_scan(write(tmp_path, records)).read_kspace(), DATA[:1])
+
+
+def test_interpolation_zero_fills_and_the_crop_follows_the_field_of_view(tmp_path):
+    scan = open_scan(write(tmp_path, lines(), header((24, 20), (6, 24), views=((400, 250), (200, 200)))))
+    assert (scan.shape, scan.crop, scan.padding) == ((1, 3, 24, 30), (12, 24), (5, 25))
+    np.testing.assert_array_equal(scan.read_kspace()[..., 5:25], DATA[:1])
+
+
+@pytest.mark.parametrize("xml", [header((24, 20), (12, 20), limits=(0, 19, 0)), header((12, 20), (12, 20))])
+def test_readouts_win_over_a_wrong_header_aloud(tmp_path, xml):
+    scan = open_scan(write(tmp_path, lines(center_sample=0), xml))
+    np.testing.assert_array_equal(scan.read_kspace(), DATA[:1])
+    assert "in the header" in scan.describe()
+
+
+@pytest.mark.parametrize("first_line", [7, 0])
+def test_separate_calibration_stays_out_of_the_image(tmp_path, first_line):
+    xml = header(
+        (24, 20), (12, 20), extra="<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging>"
+    )
+    reference = [record(5 * DATA[0, :, 6:18, 7 + i], first_line + i, [20]) for i in range(6)]
+    scan = open_scan(write(tmp_path, reference + lines(range(0, 20, 2)) + lines(range(0, 20, 2), repetition=1), xml))
+    np.testing.assert_array_equal(scan.read_kspace(0, 1), DATA[:1] * (np.arange(20) % 2 == 0))
+    expected = np.zeros_like(DATA)
+    expected[..., 6:18, 7:13] = 5 * DATA[0, :, 6:18, 7:13]
+    np.testing.assert_array_equal(scan.read_calibration(), expected)
+
+
+def test_noise_is_scaled_to_the_imaging_bandwidth(tmp_path):
+    scan = open_scan(write(tmp_path, [record(np.ones((3, 50)), flags=[19], sample_time_us=20), *lines()]))
+    np.testing.assert_array_equal(scan.noise, np.full((3, 50), 2))
+
+
+def test_several_groups_need_a_choice(tmp_path):
+    path = write(tmp_path, lines(), groups=("one", "two"))
+    with pytest.raises(InputError, match=r"'one', 'two'.*read.variable"):
+        open_scan(path)
+    assert "group 'two'" in open_scan(path, ReadOptions(variable="two")).describe()
+
+
+@pytest.mark.parametrize(
+    ("records", "xml", "message"),
+    [
+        (lines(), header((24, 20), (12, 20), trajectory="spiral"), "non-Cartesian.*spiral"),
+        (lines() + lines(kspace_encode_step_2=1), XML, "3-D-encoded"),
+        (lines(flags=[19]), XML, "imaging line"),
+        (lines(), b"not XML", "header"),
+        (lines(encoding_space_ref=1), XML, "encoding 1"),
+        (lines(), header((60000, 60000), (12, 20)), "limit"),
+        (lines(active_channels=4), XML, "readout 0 holds 72 values"),
+        (lines(data=DATA[0] * np.nan), XML, "slice 0 .*NaN"),
+    ],
+    ids=range(8),
+)
+def test_refusals(tmp_path, records, xml, message):
+    with pytest.raises(InputError, match=f"a.mrd: .*{message}"):
+        open_scan(write(tmp_path, records, xml)).read_kspace()
