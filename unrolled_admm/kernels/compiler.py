@@ -5,8 +5,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import PerSlice
@@ -23,16 +21,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
-
-
-@intrinsic(prefer_literal=True)
-def registers(context: Any, count: Any, like: Any) -> Any:
-    """A constant number of scalars on the stack. They alias nothing, so the compiler keeps them in registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=count.literal_value)
-
-    return types.CPointer(like.dtype)(count, like), generate
 
 
 def floats(values: Tensor) -> np.ndarray:

@@ -9,13 +9,20 @@ from torch.autograd.function import once_differentiable
 
 from unrolled_admm.kernels import sweep
 from unrolled_admm.kernels.compiler import floats, per_slice
-from unrolled_admm.operators.arithmetic import PerSlice, scaled
+from unrolled_admm.kernels.lanes import LANES
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.base import Stencil
 
 
-def _run(mode: int, stencil: Stencil, image: Tensor, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
+def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
     """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
-    pixels = floats(image)
+    if isinstance(source, Tensor):
+        image, terms = source, (floats(source),) * 4
+        factor = np.empty(0, terms[0].dtype)
+    else:
+        image, terms = source.last, tuple(map(floats, (*source.terms, source.last)))
+        factor = per_slice(source.factor, terms[0])
+    pixels = terms[0]
     arrays = {name: floats(tensor) for name, tensor in tensors.items() if tensor is not None}
     unused = np.empty((0, 0, 0, 0), pixels.dtype)
     bands, size = stencil.taps.shape[:2]
@@ -26,9 +33,10 @@ def _run(mode: int, stencil: Stencil, image: Tensor, step: PerSlice = 1.0, **ten
             live = radius.any((0, 2, 3))
         radius = radius.repeat(image.shape[2], axis=3)
     sweep.sweep_loop(mode, size, bands // len(live), 1 + image.is_complex())(
-        pixels,
+        terms,
+        factor,
         arrays.get("dual", unused),
-        floats(stencil.taps).astype(pixels.dtype, copy=False).reshape(bands, -1),
+        floats(stencil.taps).astype(pixels.dtype, copy=False),
         stencil.origin,
         per_slice(step, pixels),
         radius,
@@ -43,16 +51,17 @@ def _run(mode: int, stencil: Stencil, image: Tensor, step: PerSlice = 1.0, **ten
 def _taps_gradient(stencil: Stencil, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The gradient of Σ ⟨dual, A image⟩ over the (image, dual) pairs."""
     bands, size = stencil.taps.shape[:2]
-    total = np.zeros((bands, size * size))
+    total = torch.zeros(bands, size, size, LANES, dtype=pairs[0][0].dtype.to_real()).numpy()
     for image, dual in pairs:
         sweep.taps_gradient_loop(size, 1 + image.is_complex())(floats(image), floats(dual), stencil.origin, total)
-    return torch.from_numpy(total).to(stencil.taps).reshape(stencil.taps.shape)
+    return torch.from_numpy(total.sum(-1)).to(stencil.taps)
 
 
-def _project(
-    stencil: Stencil, dual: Tensor, image: Tensor, step: PerSlice, radius: Tensor, saved: Tensor | None = None
+def projected_step(
+    stencil: Stencil, dual: Tensor, image: Tensor | Bracket, step: PerSlice, radius: Tensor, saved: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    out, out_image = dual.new_empty(dual.shape), image.new_empty(image.shape)
+    """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
+    out, out_image = dual.new_empty(dual.shape), dual.new_empty(len(dual), *dual.shape[2:])
     _run(sweep.PROJECT, stencil, image, step, dual=dual, radius=radius, out=out, saved=saved, out_image=out_image)
     return out, out_image
 
@@ -61,7 +70,7 @@ class _ProjectedStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, taps: Tensor, origin: int, dual: Tensor, move: Tensor, radius: Tensor) -> Any:
         unprojected = dual.new_empty(dual.shape)
-        out, out_image = _project(Stencil(taps, origin), dual, move, 1.0, radius, unprojected)
+        out, out_image = projected_step(Stencil(taps, origin), dual, move, 1.0, radius, unprojected)
         ctx.save_for_backward(taps, radius, unprojected, *((move, out) if taps.requires_grad else ()))
         ctx.origin = origin
         return out, out_image
@@ -101,13 +110,9 @@ class _Energies(torch.autograd.Function):
         return _taps_gradient(stencil, (image, out)) if taps.requires_grad else None, None, to_image
 
 
-def projected_step(
-    stencil: Stencil, dual: Tensor, image: Tensor, step: PerSlice, radius: Tensor, *, gradient: bool
-) -> tuple[Tensor, Tensor]:
-    """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
-    if gradient:
-        return _ProjectedStep.apply(stencil.taps, stencil.origin, dual, scaled(image, step), radius)
-    return _project(stencil, dual, image, step, radius)
+def differentiable_step(stencil: Stencil, dual: Tensor, move: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """`projected_step` with a unit step, and with gradients for every argument."""
+    return _ProjectedStep.apply(stencil.taps, stencil.origin, dual, move, radius)
 
 
 def energies(stencil: Stencil, image: Tensor) -> Tensor:

@@ -1,6 +1,4 @@
-"""The x₃ step around two bare FFTs: coil maps, mask, data and normalisation ride in the passes between them."""
-
-import math
+"""The x₃ step around two bare FFTs: the mask, the data and the normalisation share one pass between them."""
 
 import numpy as np
 import torch
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from unrolled_admm.kernels.compiler import compiled, floats, per_slice
 from unrolled_admm.operators.arithmetic import PerSlice
-from unrolled_admm.operators.fourier import UncentredFourier
+from unrolled_admm.operators.fourier import CompactFourier
 
 
 @compiled
@@ -32,30 +30,26 @@ def _reduce(coils: ndarray, maps: ndarray, image: ndarray) -> None:
 
 @compiled
 def _update(
-    spectrum: ndarray,
-    dual: ndarray,
-    data: ndarray,
-    mask: ndarray,
-    unit: ndarray,
-    step: ndarray,
-    data_step: ndarray,
-    factor: ndarray,
-    out: ndarray,
+    spectrum: ndarray, dual: ndarray, data: ndarray, places: ndarray, counts: ndarray, weights: ndarray, out: ndarray
 ) -> None:
-    """Write the new x₃ to `out`, and over `spectrum` too, there scaled for the unnormalised inverse FFT."""
+    """Write the new x₃ to `out`, and replace `spectrum` by its zero-filled spectrum. Arrays hold real pairs."""
     for s in range(len(out)):
-        keep, ahead, pull, back = factor[s], factor[s] * step[s] * unit[s], factor[s] * data_step[s], unit[s]
+        unit, step, data_weight, factor = weights[0, s], weights[1, s], weights[2, s], weights[3, s]
+        sampled = places[s % len(places), : counts[s % len(counts)]]
         for c in range(out.shape[1]):
-            for i in range(out.shape[2]):
-                sampled = mask[s % len(mask), 0, i % mask.shape[2]]
-                row, old, measured, new = spectrum[s, c, i], dual[s, c, i], data[s, c, i], out[s, c, i]
-                for j in range(len(sampled)):
-                    on = out.dtype.type(sampled[j])
-                    for part in range(2):
-                        k = 2 * j + part
-                        value = keep * old[k] + on * ahead * row[k] + pull * measured[k]
-                        new[k] = value
-                        row[k] = on * back * value
+            plane, old, measured, new = spectrum[s, c], dual[s, c], data[s, c], out[s, c]
+            for k in range(len(sampled)):
+                at = np.uint64(2 * sampled[k])
+                new[2 * k], new[2 * k + 1] = plane[at], plane[at + np.uint64(1)]
+            for k in range(2 * len(sampled)):
+                new[k] = factor * (old[k] + step * unit * new[k] + data_weight * measured[k])
+            for k in range(2 * len(sampled), len(new)):
+                new[k] = 0
+            for k in range(len(plane)):
+                plane[k] = 0
+            for k in range(len(sampled)):
+                at = np.uint64(2 * sampled[k])
+                plane[at], plane[at + np.uint64(1)] = unit * new[2 * k], unit * new[2 * k + 1]
 
 
 def _planes(values: Tensor) -> ndarray:
@@ -63,7 +57,7 @@ def _planes(values: Tensor) -> ndarray:
 
 
 def data_step(
-    operator: UncentredFourier,
+    operator: CompactFourier,
     dual: Tensor,
     image: Tensor,
     data: Tensor,
@@ -80,10 +74,9 @@ def data_step(
         _expand(_planes(image), _planes(operator.maps), _planes(coils))
     spectrum = torch.fft.fftn(coils, dim=operator.axes).contiguous()
     del coils
-    out, rows = dual.new_empty(dual.shape), floats(spectrum)
-    unit = math.prod(dual.shape[axis] for axis in operator.axes) ** -0.5
-    numbers = [per_slice(number, rows) for number in (unit, step, data_weight, factor)]
-    _update(rows, floats(dual), floats(data), operator.mask.numpy().view(np.uint8), *numbers, floats(out))
+    out, planes = dual.new_empty(dual.shape), floats(spectrum).reshape(*dual.shape[:2], -1)
+    weights = np.array([per_slice(number, planes) for number in (operator.unit, step, data_weight, factor)])
+    _update(planes, floats(dual), floats(data), operator.places.numpy(), operator.counts.numpy(), weights, floats(out))
     coils = torch.fft.ifftn(spectrum, dim=operator.axes, norm="forward")
     if operator.maps is None:
         image = coils[:, 0]

@@ -1,7 +1,7 @@
 """One pass down an image that filters it, transforms the coefficients pointwise, and filters them back.
 
 The x₁ and x₂ steps, their gradients and the coefficients' energies all have this form. Only a window of rows is live
-at a time, so it stays in cache at any image size.
+at a time, so it stays in cache at any image size. Rows are real arrays: a complex pixel is two `parts`.
 """
 
 from collections.abc import Callable
@@ -11,82 +11,46 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from unrolled_admm.kernels.compiler import compiled, inlined, registers
+from unrolled_admm.kernels.compiler import compiled, inlined
+from unrolled_admm.kernels.lanes import LANES, if_less, inverse_root, load, splat, store, sum_parts
 
 PROJECT, PROJECT_GRADIENT, ENERGY, ENERGY_GRADIENT = range(4)
 
-
-@inlined
-def _load(window: ndarray, slot: int, row: ndarray, before: int) -> None:
-    """Copy a row into the window, with its periodic continuation on both sides."""
-    length = len(row)
-    middle = window[slot, before:]
-    for j in range(length):
-        middle[j] = row[j]
-    for j in range(before):
-        window[slot, j] = row[(j - before) % length]
-    for j in range(length, len(middle)):
-        middle[j] = row[j % length]
+_MARGIN = 4 * LANES  # room in a window row on both sides of the pixels, for the wrap-around and for reading ahead
 
 
 @inlined
-def _add_filtered(total: ndarray, base: ndarray, window: ndarray, top: int, taps: Any, size: int, parts: int) -> None:
-    for j in range(len(total)):
-        value = base[j]
-        for a in range(size):
-            for b in range(size):
-                value += taps[a * size + b] * window[(top + a) % size, j + b * parts]
-        total[j] = value
+def _pitch(length: int) -> int:
+    """The distance between window rows: an odd number of vectors, so that rows do not compete for cache sets."""
+    return ((length + 2 * _MARGIN) // LANES + 1 | 1) * LANES
 
 
 @inlined
-def _inner(first: ndarray, second: ndarray, j: int, group: int, parts: int) -> Any:
-    """The inner product over pixel j's bands, and over their real and imaginary parts."""
-    value = first.dtype.type(0)
-    for band in range(group):
-        for part in range(parts):
-            value += first[band, j * parts + part] * second[band, j * parts + part]
-    return value
+def _wrap(window: ndarray, start: int, length: int, reach: int) -> None:
+    """Continue the row periodically on both sides."""
+    for j in range(reach):
+        window[start + length + j] = window[start + j]
+        window[start - 1 - j] = window[start + length - 1 - j]
 
 
 @inlined
-def _project(out: ndarray, values: ndarray, radius: ndarray, group: int, parts: int) -> None:
-    one = values.dtype.type(1)
-    for j in range(len(radius)):
-        length = np.sqrt(_inner(values, values, j, group, parts))
-        factor = radius[j] / length if length > radius[j] else one
-        for band in range(group):
-            for part in range(parts):
-                out[band, j * parts + part] = factor * values[band, j * parts + part]
-
-
-@inlined
-def _pull_back(
-    out: ndarray, to_radius: ndarray, gradient: ndarray, values: ndarray, radius: ndarray, group: int, parts: int
-) -> None:
-    """Outside the ball, the radial part of the gradient goes to the radius and the rest shrinks."""
-    zero, one = values.dtype.type(0), values.dtype.type(1)
-    for j in range(len(radius)):
-        length = np.sqrt(_inner(values, values, j, group, parts))
-        inverse = one / length if length > radius[j] else zero
-        factor = radius[j] * inverse if length > radius[j] else (one if radius[j] > zero else zero)
-        radial = _inner(values, gradient, j, group, parts) * inverse
-        to_radius[j] = radial
-        for band in range(group):
-            for part in range(parts):
-                index = j * parts + part
-                out[band, index] = factor * (gradient[band, index] - radial * (values[band, index] * inverse))
-
-
-@inlined
-def _copy(out: ndarray, row: ndarray) -> None:
-    for j in range(len(row)):
-        out[j] = row[j]
+def _filtered(
+    window: ndarray, start: int, pitch: int, top: int, taps: ndarray, band: int, size: int, parts: int
+) -> Any:
+    """One filter's response at LANES places. The window's rows form a ring that begins at `top`."""
+    total = splat(taps.dtype.type(0))
+    for a in range(size):
+        row = start + (top + a if top + a < size else top + a - size) * pitch
+        partial = splat(taps[band, a, 0]) * load(window, row, LANES, 1)
+        for b in range(1, size):
+            partial = partial + splat(taps[band, a, b]) * load(window, row + b * parts, LANES, 1)
+        total = total + partial
+    return total
 
 
 @cache
 def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., None]:
-    """The loop for size × size filters, `group` bands to a ball, and real (1) or complex (2) `parts`.
+    """The loop for size × size filters, and `group` bands (1 or 2) to a ball.
 
     With v = dual + step · A image, it writes
 
@@ -94,17 +58,19 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
     |---|---|---|---|---|
     | PROJECT | Π(v) | v, unless empty | | Aᵀ out |
     | PROJECT_GRADIENT | Π′(saved) v | read | gradient of the radius | Aᵀ out |
-    | ENERGY | | A image | its squared modulus | |
+    | ENERGY | | A image, unless empty | its squared modulus | |
     | ENERGY_GRADIENT | 2 · per_pixel · saved | read | read | Aᵀ out |
 
-    Shapes: image (S, H, W·parts); dual, out and saved (S, F, H, W·parts); per_pixel (S, F/group, H, W); radius like
-    per_pixel, but S and H may be 1; taps (F, size²). `live` is false for balls whose radius is zero everywhere.
+    The image is terms[0] or, unless `factor` is empty, terms[0] + terms[1] + terms[2] + factor · terms[3].
+    Shapes: images (S, H, W·parts); dual, out and saved (S, F, H, W·parts); per_pixel (S, F/group, H, W); radius like
+    per_pixel, but S and H may be 1. `live` is false for balls whose radius is zero everywhere.
     """
-    area = size * size
+    reach = size - 1
 
     @compiled
     def loop(
-        image: ndarray,
+        terms: tuple[ndarray, ndarray, ndarray, ndarray],
+        factor: ndarray,
         dual: ndarray,
         taps: ndarray,
         origin: int,
@@ -116,98 +82,131 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
         per_pixel: ndarray,
         out_image: ndarray,
     ) -> None:
+        image, second, third, last = terms
         slices, height, length = image.shape
-        bands, reach = len(taps), size - 1
-        window = np.empty((size, length + reach * parts), image.dtype)
-        out_window = np.empty((bands, size, length + reach * parts), image.dtype)
-        values, results = np.empty((group, length), image.dtype), np.empty((group, length), image.dtype)
-        given, zeros = np.empty((group, length), image.dtype), np.zeros(length, image.dtype)
-        totals = np.empty((2, length), image.dtype)
-        weights = registers(area, image)
+        bands, plane, pitch = len(taps), height * length, _pitch(length)
+        window, out_window = np.zeros(size * pitch, image.dtype), np.zeros(bands * size * pitch, image.dtype)
+        flipped = taps[:, ::-1, ::-1].copy()
+        zero, one = splat(image.dtype.type(0)), splat(image.dtype.type(1))
+        floor = splat(np.sqrt(np.finfo(image.dtype).tiny))
         for s in range(slices):
             # Turn t loads image row t, makes the coefficient row that this completes, and then the row of Aᵀ out
             # that those complete. The wrap-around costs size − 1 extra turns at either end.
             for t in range(-reach, height + (0 if mode == ENERGY else reach)):
+                slot, top = t % size * pitch + _MARGIN, (t + 1) % size
                 if mode != ENERGY_GRADIENT:
-                    _load(window, t % size, image[s, t % height], origin * parts)
+                    source = s * plane + t % height * length
+                    for j in range(0, length, LANES):
+                        at, left = source + j, length - j
+                        pixels = load(image, at, left, 1)
+                        if len(factor):
+                            pixels = pixels + load(second, at, left, 1) + load(third, at, left, 1)
+                            pixels = pixels + splat(factor[s]) * load(last, at, left, 1)
+                        store(window, slot + j, LANES, 1, splat(step[s]) * pixels)
+                    _wrap(window, slot, length, reach * parts)
                 if t < 0:
                     continue
-                i, top = (t - reach + origin) % height, (t + 1) % size
+
+                i = (t - reach + origin) % height
                 for ball in range(bands // group):
-                    first = ball * group
+                    band = ball * group
+                    row, out_row = (s * bands + band) * plane + i * length, band * size * pitch + slot
                     if not live[ball]:
-                        out[s, first : first + group, i] = 0
+                        for j in range(0, length, LANES):
+                            for member in range(group):
+                                store(out, row + member * plane + j, length - j, 1, zero)
                         continue
-                    if mode != ENERGY_GRADIENT:
-                        for band in range(group):
-                            for tap in range(area):
-                                weights[tap] = step[s] * taps[first + band, tap]
-                            base = zeros if mode == ENERGY else dual[s, first + band, i]
-                            _add_filtered(values[band], base, window, top, weights, size, parts)
-                    if mode in (PROJECT, ENERGY) and len(saved):
-                        for band in range(group):
-                            _copy(saved[s, first + band, i], values[band])
-                    if mode == ENERGY:
-                        row = per_pixel[s, ball, i]
-                        for j in range(len(row)):
-                            row[j] = _inner(values, values, j, group, parts)
-                        continue
-                    if mode == ENERGY_GRADIENT:
-                        row, source = per_pixel[s, ball, i], saved[s, ball, i]
-                        for j in range(len(row)):
-                            for part in range(parts):
-                                results[0, j * parts + part] = (row[j] + row[j]) * source[j * parts + part]
-                    else:
-                        radii = radius[s % len(radius), ball, i % radius.shape[2]]
-                        if mode == PROJECT:
-                            _project(results, values, radii, group, parts)
+                    pixel_row, radius_row = (s * (bands // group) + ball) * plane + i * length, 0
+                    if len(radius):
+                        rows = radius.shape[2]
+                        radius_row = ((s % len(radius) * radius.shape[1] + ball) * rows + i % rows) * length
+                    for j in range(0, length, LANES):
+                        # v and w are the ball's first and second band; w stays zero if there is only one.
+                        at, left, start = row + j, length - j, _MARGIN + j - origin * parts
+                        v = w = zero
+                        if mode != ENERGY_GRADIENT:
+                            v = _filtered(window, start, pitch, top, taps, band, size, parts)
+                            if mode != ENERGY:
+                                v = v + load(dual, at, left, 1)
+                            if group == 2:
+                                w = _filtered(window, start, pitch, top, taps, band + 1, size, parts)
+                                w = w + load(dual, at + plane, left, 1)
+                        if (mode == PROJECT or mode == ENERGY) and len(saved):  # noqa: SIM109
+                            store(saved, at, left, 1, v)
+                            if group == 2:
+                                store(saved, at + plane, left, 1, w)
+
+                        if mode == ENERGY:
+                            store(per_pixel, pixel_row + j, left, parts, sum_parts(v * v, parts))
+                            continue
+                        if mode == ENERGY_GRADIENT:
+                            v = (one + one) * load(per_pixel, pixel_row + j, left, parts) * load(saved, at, left, 1)
                         else:
-                            for band in range(group):
-                                _copy(given[band], saved[s, first + band, i])
-                            _pull_back(results, per_pixel[s, ball, i], values, given, radii, group, parts)
-                    for band in range(group):
-                        _copy(out[s, first + band, i], results[band])
-                        _load(out_window[first + band], t % size, results[band], (reach - origin) * parts)
+                            x, y = v, w
+                            if mode == PROJECT_GRADIENT:
+                                x, y = load(saved, at, left, 1), load(saved, at + plane, left, 1) if group == 2 else w
+                            inverse = inverse_root(sum_parts(x * x + y * y if group == 2 else x * x, parts) + floor)
+                            shrink = load(radius, radius_row + j, left, parts) * inverse
+                            if mode == PROJECT_GRADIENT:
+                                # Outside the ball, the gradient's radial part goes to the radius.
+                                x, y = x * inverse, y * inverse
+                                radial = sum_parts(x * v + y * w if group == 2 else x * v, parts)
+                                radial = if_less(shrink, one, radial, zero)
+                                store(per_pixel, pixel_row + j, left, parts, radial)
+                                v, w = v - radial * x, w - radial * y
+                            shrink = if_less(shrink, one, shrink, one)
+                            v, w = shrink * v, shrink * w
+
+                        store(out, at, left, 1, v)
+                        store(out_window, out_row + j, LANES, 1, v)
+                        if group == 2:
+                            store(out, at + plane, left, 1, w)
+                            store(out_window, out_row + size * pitch + j, LANES, 1, w)
+                    for member in range(group):
+                        _wrap(out_window, out_row + member * size * pitch, length, reach * parts)
+
                 if mode != ENERGY and t >= reach:
-                    # Two totals take turns: a loop that reads and writes one array would not be vectorised.
-                    total, turn = zeros, 0
-                    for band in range(bands):
-                        if live[band // group]:
-                            for tap in range(area):
-                                weights[tap] = taps[band, area - 1 - tap]
-                            _add_filtered(totals[turn], total, out_window[band], top, weights, size, parts)
-                            total, turn = totals[turn], 1 - turn
-                    _copy(out_image[s, t - reach], total)
+                    for j in range(0, length, LANES):
+                        total = zero
+                        for band in range(bands):
+                            if live[band // group]:
+                                start = band * size * pitch + _MARGIN + j - (reach - origin) * parts
+                                total = total + _filtered(out_window, start, pitch, top, flipped, band, size, parts)
+                        store(out_image, s * plane + (t - reach) * length + j, length - j, 1, total)
 
     return loop
 
 
 @cache
 def taps_gradient_loop(size: int, parts: int) -> Callable[..., None]:
-    """The loop that adds the gradient of ⟨dual, A image⟩ with respect to A's taps to `out` (F, size²)."""
-    rows = size if size <= 3 else 1  # as many rows of sums as there are vector registers for
-    count = rows * size
+    """The loop that adds the gradient of ⟨dual, A image⟩ with respect to A's taps to `sums` (F, size, size, LANES)."""
 
     @compiled
-    def loop(image: ndarray, dual: ndarray, origin: int, out: ndarray) -> None:
+    def loop(image: ndarray, dual: ndarray, origin: int, sums: ndarray) -> None:
         slices, height, length = image.shape
-        window = np.empty((size, length + (size - 1) * parts), image.dtype)
-        sums = registers(count, image)
+        bands, pitch = len(sums), _pitch(length + _MARGIN)
+        window = np.zeros(size * pitch, image.dtype)
         for s in range(slices):
             for t in range(1 - size, height):
-                _load(window, t % size, image[s, t % height], origin * parts)
-                if t < 0:
-                    continue
-                for band in range(len(out)):
-                    row = dual[s, band, (t - size + 1 + origin) % height]
-                    for first in range(0, size, rows):
-                        for tap in range(count):
-                            sums[tap] = 0
-                        for j in range(length):
-                            for a in range(rows):
-                                for b in range(size):
-                                    sums[a * size + b] += row[j] * window[(t + 1 + first + a) % size, j + b * parts]
-                        for tap in range(count):
-                            out[band, first * size + tap] += sums[tap]
+                slot, source = t % size * pitch + _MARGIN, (s * height + t % height) * length
+                for j in range(0, length, LANES):
+                    store(window, slot + j, LANES, 1, load(image, source + j, length - j, 1))
+                _wrap(window, slot, length, (size - 1) * parts)
+                for band in range(bands if t >= 0 else 0):
+                    row = ((s * bands + band) * height + (t - size + 1 + origin) % height) * length
+                    # Four vectors at a time, so that each running sum is fetched a quarter as often.
+                    for j in range(0, length, 4 * LANES):
+                        at, left = row + j, length - j
+                        w, x = load(dual, at, left, 1), load(dual, at + LANES, left - LANES, 1)
+                        y = load(dual, at + 2 * LANES, left - 2 * LANES, 1)
+                        z = load(dual, at + 3 * LANES, left - 3 * LANES, 1)
+                        for a in range(size):
+                            for b in range(size):
+                                k = (t + 1 + a) % size * pitch + _MARGIN + j + (b - origin) * parts
+                                near = w * load(window, k, LANES, 1) + x * load(window, k + LANES, LANES, 1)
+                                far = y * load(window, k + 2 * LANES, LANES, 1)
+                                far = far + z * load(window, k + 3 * LANES, LANES, 1)
+                                tap = ((band * size + a) * size + b) * LANES
+                                store(sums, tap, LANES, 1, load(sums, tap, LANES, 1) + near + far)
 
     return loop

@@ -1,10 +1,20 @@
 """Arithmetic that is the same for real and complex tensors, and avoids PyTorch's slow complex `abs` and `mul`."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 #: One number for all slices, or a tensor of shape () or (S,).
 PerSlice = float | Tensor
+
+
+class Bracket(NamedTuple):
+    """The sum terms[0] + terms[1] + terms[2] + factor · last, left undone so that a kernel can do it on its way."""
+
+    terms: tuple[Tensor, Tensor, Tensor]
+    last: Tensor
+    factor: PerSlice
 
 
 def as_real(values: Tensor) -> Tensor:

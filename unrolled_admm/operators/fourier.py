@@ -1,9 +1,12 @@
 """K: coil maps, then the FFT, then the mask."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from unrolled_admm.operators.arithmetic import energy
+from unrolled_admm.operators.arithmetic import energy, scaled
 from unrolled_admm.operators.base import Operator
 
 _PLANE = (-2, -1)
@@ -34,39 +37,53 @@ class Fourier(Operator):
         self.orthonormal_rows = maps is None and not real
 
     def forward(self, image: Tensor) -> Tensor:
-        coils = image[:, None] if self.maps is None else self.maps * image[:, None]
-        return self._transform(coils) * self.mask
+        return self._sample(image[:, None] if self.maps is None else self.maps * image[:, None])
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        coils = self._inverse(dual * self.mask)
-        image = coils[:, 0] if self.maps is None else (self.maps.conj() * coils).sum(1)
+        coils = self._fill(dual)
+        image = coils.squeeze(1) if self.maps is None else (self.maps.conj() * coils).sum(1)
         return image.real.contiguous() if self.real else image
 
-    def _transform(self, coils: Tensor) -> Tensor:
-        return fft2c(coils)
+    def _sample(self, coils: Tensor) -> Tensor:
+        return fft2c(coils) * self.mask
 
-    def _inverse(self, kspace: Tensor) -> Tensor:
-        return ifft2c(kspace)
+    def _fill(self, samples: Tensor) -> Tensor:
+        return ifft2c(samples * self.mask)
 
 
-class UncentredFourier(Fourier):
-    """UK for a unitary U that saves work: no shifts, and no transform along the columns under a line mask.
+class CompactFourier(Fourier):
+    """UK, for an isometry U that saves work: (S, H, W) → (S, C, P), where P is the largest number of samples.
 
-    UKu = Ub has the same solutions, image iterates and residual norms as Ku = b. `convert` applies U to the data.
+    It keeps only the samples, makes no shifts, and under a line mask does not transform along the columns. UKu = Ub
+    has the same solutions, image iterates and residual norms as Ku = b. `convert` applies U to the data.
     """
 
-    def __init__(self, mask: Tensor, maps: Tensor | None = None, *, real: bool = False) -> None:
+    def __init__(self, mask: Tensor, shape: tuple[int, int], maps: Tensor | None = None, *, real: bool = False) -> None:
         super().__init__(mask, maps, real=real)
-        lines = bool((self.mask == self.mask[..., :1, :]).all())
-        self.axes = (-1,) if lines else _PLANE
-        self.mask = torch.fft.ifftshift(self.mask[..., :1, :] if lines else self.mask, _PLANE).contiguous()
+        self.shape = shape
+        self.axes = (-1,) if bool((self.mask == self.mask[..., :1, :]).all()) else _PLANE
+        sampled = torch.fft.ifftshift(self.mask, _PLANE).expand(-1, -1, *shape).flatten(1)
+        places = [row.nonzero()[:, 0] for row in sampled]
+        #: Flat positions in the uncentred spectrum, (S or 1, P). Slices with fewer samples are padded.
+        self.places = pad_sequence(places, batch_first=True)
+        self.counts = torch.tensor([len(row) for row in places], device=mask.device)
+        self.unit = math.prod(shape[axis] for axis in self.axes) ** -0.5
 
     def convert(self, kspace: Tensor) -> Tensor:
-        """Ub, from centred k-space."""
-        return (self._transform(ifft2c(kspace)) * self.mask).contiguous()
+        """Ub, from centred k-space (S, C, H, W) that is zero where nothing is sampled."""
+        return self._sample(ifft2c(kspace))
 
-    def _transform(self, coils: Tensor) -> Tensor:
-        return torch.fft.fftn(coils, dim=self.axes, norm="ortho")
+    def _sample(self, coils: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(coils, dim=self.axes).flatten(2)
+        return self._weigh(spectrum.gather(2, self.places[:, None].expand(*spectrum.shape[:2], -1)))
 
-    def _inverse(self, kspace: Tensor) -> Tensor:
-        return torch.fft.ifftn(kspace, dim=self.axes, norm="ortho")
+    def _fill(self, samples: Tensor) -> Tensor:
+        spectrum = samples.new_zeros(*samples.shape[:2], math.prod(self.shape))
+        spectrum = spectrum.scatter_add_(2, self.places[:, None].expand_as(samples), self._weigh(samples))
+        return torch.fft.ifftn(spectrum.unflatten(2, self.shape), dim=self.axes, norm="forward")
+
+    def _weigh(self, samples: Tensor) -> Tensor:
+        """Apply the FFT's normalisation, and clear the padding."""
+        if len(self.counts) > 1:
+            samples = samples * (torch.arange(samples.shape[2], device=samples.device) < self.counts[:, None, None])
+        return scaled(samples, self.unit)

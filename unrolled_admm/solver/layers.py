@@ -7,7 +7,7 @@ from typing import ClassVar
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.solver.data_terms import Equality
 from unrolled_admm.solver.parameters import Scalar
 from unrolled_admm.solver.problem import Problem
@@ -45,14 +45,19 @@ class Layer(nn.Module):
         )
 
     def forward(self, state: State, problem: Problem) -> State:
-        values = {name: scalar.forward(state.image) for name, scalar in self.scalars.items()}
+        values = self.values(state)
         if self.bounded:
             _check_step("tau2", values["tau2"], "W", problem.wavelet.squared_norm)
             _check_step("tau3", values["tau3"], "K", problem.encoding.squared_norm)
-        if self.sigma_rule and state.sigma is not None:
-            values["sigma"] = state.sigma
         new = self.iterate(state, problem, **values)
         return replace(new, sigma=next_sigma(values["sigma"], new, problem)) if self.sigma_rule else new
+
+    def values(self, state: State) -> dict[str, PerSlice]:
+        """The scalars that an iteration from `state` uses."""
+        values = {name: scalar.forward(state.image) for name, scalar in self.scalars.items()}
+        if self.sigma_rule and state.sigma is not None:
+            values["sigma"] = state.sigma
+        return values
 
     def iterate(self, state: State, problem: Problem, *args: PerSlice, **kwargs: PerSlice) -> State:
         """The algorithm's steps, given the value of each scalar in `defaults` by name."""
@@ -65,9 +70,9 @@ def _check_step(name: str, value: PerSlice, operator: str, bound: float) -> None
         raise InputError(f"{name}={step:g} must be at least ‖{operator}‖² = {bound:g} for the method to converge")
 
 
-def _bracket(problem: Problem, x1: Block, x2: Block, x3: Block, image: Tensor, sigma: PerSlice) -> Tensor:
+def _bracket(x1: Block, x2: Block, x3: Block, image: Tensor, sigma: PerSlice) -> Bracket:
     """Bᵀx₁ + Wᵀx₂ + Kᵀx₃ − u/σ: the bracket in every step of the paper's algorithms."""
-    return combine(problem, (x1.image, x2.image, x3.image), 1.0, image, -1 / sigma)
+    return Bracket((x1.image, x2.image, x3.image), image, -1 / sigma)
 
 
 def _multiplier(problem: Problem, x1: Block, x2: Block, x3: Block, image: Tensor, step: PerSlice) -> Tensor:
@@ -79,10 +84,10 @@ def _sgs_sweep(
     problem: Problem, x1: Block, x2: Block, x3: Block, u: Tensor, sigma: PerSlice, tau2: PerSlice, tau3: PerSlice
 ) -> tuple[Block, Block]:
     """The symmetric Gauss-Seidel order x₃ → x₂ → x₃. Both x₃ steps start from the old x₃."""
-    half = data_step(problem, x3, _bracket(problem, x1, x2, x3, u, sigma), tau3, sigma)
-    x2 = wavelet_step(problem, x2, _bracket(problem, x1, x2, half, u, sigma), tau2)
+    half = data_step(problem, x3, _bracket(x1, x2, x3, u, sigma), tau3, sigma)
+    x2 = wavelet_step(problem, x2, _bracket(x1, x2, half, u, sigma), tau2)
     del half  # with many coils it is the largest array here
-    return x2, data_step(problem, x3, _bracket(problem, x1, x2, x3, u, sigma), tau3, sigma)
+    return x2, data_step(problem, x3, _bracket(x1, x2, x3, u, sigma), tau3, sigma)
 
 
 class SGSLayer(Layer):
@@ -91,10 +96,17 @@ class SGSLayer(Layer):
     defaults: ClassVar[dict[str, float]] = {**_SHARED_DEFAULTS, "tau": 1.618}
 
     def iterate(  # type: ignore[override]
-        self, state: State, problem: Problem, sigma: PerSlice, tau1: PerSlice, tau2: PerSlice, tau3: PerSlice, tau: PerSlice
+        self,
+        state: State,
+        problem: Problem,
+        sigma: PerSlice,
+        tau1: PerSlice,
+        tau2: PerSlice,
+        tau3: PerSlice,
+        tau: PerSlice,
     ) -> State:
         x1, x2, x3, u = state.tv, state.wavelet, state.data, state.image
-        x1 = tv_step(problem, x1, _bracket(problem, x1, x2, x3, u, sigma), tau1)  # Step 1
+        x1 = tv_step(problem, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
         x2, x3 = _sgs_sweep(problem, x1, x2, x3, u, sigma, tau2, tau3)  # Steps 2 to 4
         u = _multiplier(problem, x1, x2, x3, u, tau * sigma)  # Step 5
 
@@ -115,11 +127,18 @@ class GeneralizedLayer(Layer):
     defaults: ClassVar[dict[str, float]] = {**_SHARED_DEFAULTS, "rho": 1.4}
 
     def iterate(  # type: ignore[override]
-        self, state: State, problem: Problem, sigma: PerSlice, tau1: PerSlice, tau2: PerSlice, tau3: PerSlice, rho: PerSlice
+        self,
+        state: State,
+        problem: Problem,
+        sigma: PerSlice,
+        tau1: PerSlice,
+        tau2: PerSlice,
+        tau3: PerSlice,
+        rho: PerSlice,
     ) -> State:
         old = state.relaxed or state
         x1, x2, x3, u = old.tv, old.wavelet, old.data, old.image
-        x1 = tv_step(problem, x1, _bracket(problem, x1, x2, x3, u, sigma), tau1)  # Step 1
+        x1 = tv_step(problem, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
         u = _multiplier(problem, x1, x2, x3, u, sigma)  # Step 2
         x2, x3 = _sgs_sweep(problem, x1, x2, x3, u, sigma, tau2, tau3)  # Steps 3 to 5
 
@@ -143,11 +162,11 @@ class FixedPointLayer(Layer):
             return after._replace(image=combine(problem, (after.image,), 2.0, before.image, -1.0))
 
         x2, x3, u = state.wavelet, state.data, state.image
-        x1 = tv_step(problem, state.tv, _bracket(problem, state.tv, x2, x3, u, sigma), tau1)
+        x1 = tv_step(problem, state.tv, _bracket(state.tv, x2, x3, u, sigma), tau1)
         y1 = ahead(state.tv, x1)
-        x2 = wavelet_step(problem, x2, _bracket(problem, y1, x2, x3, u, sigma), tau2)
+        x2 = wavelet_step(problem, x2, _bracket(y1, x2, x3, u, sigma), tau2)
         y2 = ahead(state.wavelet, x2)
-        x3 = data_step(problem, x3, _bracket(problem, y1, y2, x3, u, sigma), tau3, sigma)
+        x3 = data_step(problem, x3, _bracket(y1, y2, x3, u, sigma), tau3, sigma)
         return State(x1, x2, x3, _multiplier(problem, x1, x2, x3, u, sigma))
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.operators import Operator
-from unrolled_admm.operators.arithmetic import PerSlice, energy, modulus, norm, scaled
-from unrolled_admm.operators.fourier import UncentredFourier
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, energy, modulus, norm, scaled
+from unrolled_admm.operators.fourier import CompactFourier
 from unrolled_admm.solver.data_terms import Ball, Penalty
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.state import Block
@@ -19,8 +19,11 @@ def _on_cpu(problem: Problem) -> bool:
     return problem.fused and problem.data.is_cpu
 
 
-def _wants_gradient(*inputs: PerSlice | None) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
+def _wants_gradient(*inputs: object) -> bool:
+    return torch.is_grad_enabled() and any(
+        _wants_gradient(*value) if isinstance(value, tuple) else getattr(value, "requires_grad", False)
+        for value in inputs
+    )
 
 
 def combine(problem: Problem, terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, factor: PerSlice) -> Tensor:
@@ -35,6 +38,13 @@ def combine(problem: Problem, terms: tuple[Tensor, ...], weight: PerSlice, last:
 
 def _times(values: Tensor, factor: PerSlice) -> Tensor:
     return values if isinstance(factor, float) and factor == 1 else scaled(values, factor)
+
+
+def _summed(problem: Problem, bracket: Tensor | Bracket, weight: PerSlice = 1.0) -> Tensor:
+    """weight · bracket."""
+    if isinstance(bracket, Tensor):
+        return _times(bracket, weight)
+    return combine(problem, bracket.terms, weight, bracket.last, weight * bracket.factor)
 
 
 def norm_of_sum(problem: Problem, *terms: Tensor) -> Tensor:
@@ -56,45 +66,49 @@ def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
 
 
 def _projected_step(
-    problem: Problem, operator: Operator, dual: Tensor, bracket: Tensor, tau: PerSlice, radius: Tensor
+    problem: Problem, operator: Operator, dual: Tensor, bracket: Tensor | Bracket, tau: PerSlice, radius: Tensor
 ) -> Block:
     """Π(x − A·bracket/τ), onto one ball per pixel if `radius` has one band, else onto one per coefficient."""
     if _on_cpu(problem) and operator.stencil is not None:
         from unrolled_admm.kernels import filtering
 
-        gradient = _wants_gradient(dual, bracket, tau, radius, operator.stencil.taps)
-        return Block(*filtering.projected_step(operator.stencil, dual, bracket, -1 / tau, radius, gradient=gradient))
-    dual = dual - operator(scaled(bracket, 1 / tau))
+        if _wants_gradient(dual, bracket, tau, radius, operator.stencil.taps):
+            move = _summed(problem, bracket, -1 / tau)
+            return Block(*filtering.differentiable_step(operator.stencil, dual, move, radius))
+        return Block(*filtering.projected_step(operator.stencil, dual, bracket, -1 / tau, radius))
+    dual = dual - operator(_summed(problem, bracket, 1 / tau))
     squares = energy(dual).sum(1, keepdim=True) if radius.shape[1] == 1 else energy(dual)
     dual = dual * (radius / modulus(squares)).clamp_max(1)
     return Block(dual, operator.adjoint(dual))
 
 
-def tv_step(problem: Problem, old: Block, bracket: Tensor, tau1: PerSlice) -> Block:
+def tv_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau1: PerSlice) -> Block:
     """x₁ ← Π(x₁ − B·bracket/τ₁), onto the balls of radius μ."""
     return _projected_step(problem, problem.difference, old.dual, bracket, tau1, problem.tv_radius())
 
 
-def wavelet_step(problem: Problem, old: Block, bracket: Tensor, tau2: PerSlice) -> Block:
+def wavelet_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau2: PerSlice) -> Block:
     """x₂ ← Π(x₂ − W·bracket/τ₂), onto the box of half-width Λ."""
     radius = problem.wavelet_radius(old.dual.shape[1])
     return _projected_step(problem, problem.wavelet, old.dual, bracket, tau2, radius)
 
 
-def data_step(problem: Problem, old: Block, bracket: Tensor, tau3: PerSlice, sigma: PerSlice) -> Block:
+def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: PerSlice, sigma: PerSlice) -> Block:
     """x₃ ← x₃ − K·bracket/τ₃ − b/(τ₃σ), then shrunk if the data term is not the equality."""
     encoding, term, step = problem.encoding, problem.data_term, 1 / (tau3 * sigma)
     factor = term.shrinkage(step) if isinstance(term, Penalty) else 1.0
     if (
         _on_cpu(problem)
-        and isinstance(encoding, UncentredFourier)
+        and isinstance(encoding, CompactFourier)
         and not _wants_gradient(old.dual, bracket, problem.data, encoding.maps, step, factor)
     ):
         from unrolled_admm.kernels import fourier
 
-        new = Block(*fourier.data_step(encoding, old.dual, bracket, problem.data, -1 / tau3, -step, factor))
+        image = _summed(problem, bracket)
+        new = Block(*fourier.data_step(encoding, old.dual, image, problem.data, -1 / tau3, -step, factor))
     else:
-        dual = _times(old.dual - encoding(_times(bracket, 1 / tau3)) - scaled(problem.data, step), factor)
+        moved = old.dual - scaled(encoding(_summed(problem, bracket)), 1 / tau3) - scaled(problem.data, step)
+        dual = _times(moved, factor)
         new = Block(dual, encoding.adjoint(dual))
     if isinstance(term, Ball):
         factor = term.shrinkage(step, new.dual)

@@ -1,0 +1,39 @@
+"""Checks of the values that users give to options."""
+
+import math
+from typing import Any
+
+from unrolled_admm.errors import InputError
+
+
+def check_number(
+    key: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    whole: bool = False,
+    optional: bool = False,
+) -> None:
+    """Refuse a `value` of the option `key` that is not a finite number within the bounds."""
+    if value is None and optional:
+        return
+    if (
+        isinstance(value, int if whole else int | float)
+        and not isinstance(value, bool)
+        and -math.inf < value < math.inf
+        and (above is None or value > above)
+        and (at_least is None or value >= at_least)
+        and (at_most is None or value <= at_most)
+    ):
+        return
+    bounds = {"above": above, "at least": at_least, "at most": at_most}
+    limits = " and ".join(f"{words} {bound}" for words, bound in bounds.items() if bound is not None)
+    raise InputError(f"{key}={value}: must be a {'whole ' if whole else ''}number{', ' if limits else ''}{limits}")
+
+
+def check_flag(key: str, value: Any) -> None:
+    """Refuse anything but a boolean: the text "no" would otherwise count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{key}={value}: must be true or false")

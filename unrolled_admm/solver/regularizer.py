@@ -1,0 +1,85 @@
+"""The learned regulariser: the filters of W, and a small network that chooses the maps μ and Λ."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, conv_transpose2d, interpolate, pad, relu
+
+from unrolled_admm.operators.arithmetic import energy, modulus
+from unrolled_admm.solver.config import RegularizerConfig
+from unrolled_admm.solver.measurement import Measurement
+from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.updates import energies
+
+_QUIET = 1e-3  # coefficients far below this, on an image that peaks near 1, look alike to the network
+_SPAN = 6.0  # the maps stay within exp(±6) of the scalar weights
+
+
+def _cosine_filters(count: int, size: int) -> Tensor:
+    """The `count` smoothest 2-D DCT filters, the constant one first."""
+    waves = torch.cos(math.pi / size * torch.outer(torch.arange(size), torch.arange(size) + 0.5))
+    waves = waves / waves.norm(dim=1, keepdim=True)
+    pairs = sorted(((a, b) for a in range(size) for b in range(size)), key=lambda pair: math.hypot(*pair))
+    return torch.stack([torch.outer(waves[a], waves[b]) for a, b in pairs[:count]])
+
+
+class _Convolution(nn.Conv2d):
+    """A convolution that works in the precision of its input."""
+
+    def forward(self, planes: Tensor) -> Tensor:
+        assert self.bias is not None
+        return conv2d(planes, self.weight.to(planes.dtype), self.bias.to(planes.dtype), self.stride, self.padding)
+
+
+class Regularizer(nn.Module):
+    """Holds W's filters, and maps the current image to factors on μ and Λ. It never writes pixels.
+
+    The network sees only moduli, |u| and |Wu|, of an image at unit scale, so its choice ignores the input's scale and
+    global phase. It works at half and quarter resolution, and hands its features on to its next run.
+    """
+
+    def __init__(self, config: RegularizerConfig, runs: int) -> None:
+        super().__init__()
+        bands, width = config.filters, config.width
+        self.filters = nn.Parameter(_cosine_filters(bands, config.size))
+        self.encode = _Convolution(bands + 2, width, 2, stride=2)
+        self.context = nn.Parameter(torch.zeros(runs, 4, width))
+        self.recall = nn.Parameter(torch.full((width, 1, 1), 0.5))
+        self.fine = _Convolution(width, width, 3, padding=1)
+        self.down = _Convolution(width, width, 2, stride=2)
+        self.coarse = nn.ModuleList(_Convolution(width, width, 3, padding=1) for _ in range(config.depth))
+        self.merge = _Convolution(width, width, 3, padding=1)
+        self.decode = nn.Parameter(torch.zeros(width, bands + 1, 2, 2))
+        # At the start this is reweighted ℓ₁: large coefficients get small weights.
+        self.reweight = nn.Parameter(torch.full((runs, bands, 1, 1), -0.5))
+
+    def forward(
+        self, run: int, image: Tensor, problem: Problem, measurement: Measurement, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The factors on μ (S, 1, H, W) and Λ (S, F, H, W), and the memory for the next run."""
+        height, width = image.shape[-2:]
+        dtype = image.dtype.to_real()
+        levels = (energies(problem, problem.wavelet, image) + _QUIET**2).log().mul_(0.25).add_(2.5)
+        brightness = modulus(energy(image))[:, None]
+        planes = torch.cat([levels, 4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
+        if height % 4 or width % 4:
+            planes = pad(planes, (0, -width % 4, 0, -height % 4), mode="replicate")
+
+        noise, rate = measurement.noise, measurement.rate
+        coils = torch.full_like(rate, float(measurement.encoding.maps is not None))
+        facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
+        features = self.encode(planes.contiguous(memory_format=torch.channels_last))
+        features = features + (facts @ self.context[run].to(dtype))[:, :, None, None]
+        if memory is not None:
+            features = features + self.recall.to(dtype) * memory
+        features = features + self.fine(relu(features))
+        coarse = self.down(relu(features))
+        for convolution in self.coarse:
+            coarse = coarse + convolution(relu(coarse))
+        features = features + self.merge(relu(features + interpolate(coarse, scale_factor=2.0)))
+
+        logs = conv_transpose2d(relu(features), self.decode.to(dtype), stride=2)[..., :height, :width]
+        tv, wavelet = logs.to(dtype).contiguous().split([1, len(self.filters)], dim=1)
+        wavelet = torch.addcmul(wavelet, self.reweight[run].to(dtype), levels)
+        return tv.clamp(-_SPAN, _SPAN).exp(), wavelet.clamp(-_SPAN, _SPAN).exp(), features
