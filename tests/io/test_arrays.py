@@ -161,3 +161,13 @@ def test_corner_dc_with_an_object_that_fills_the_view_needs_the_origin(tmp_path)
     with pytest.raises(InputError, match=r"read\.origin="):
         open_scan(path)
     np.testing.assert_allclose(ifft(open_scan(path, ReadOptions(origin="corner")).read_kspace()[0, 0]), image, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["v5.mat", "v7.mat"])
+def test_a_mat_file_whose_copy_stopped_after_reserving_its_size(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path, kspace())
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 3].ljust(len(whole), b"\0"))
+    with pytest.raises(InputError, match="damaged"):
+        open_scan(path)
