@@ -70,7 +70,7 @@ def data_step(
     if operator.maps is None:
         coils = image[:, None]
     else:
-        coils = dual.new_empty(dual.shape)
+        coils = dual.new_empty(*dual.shape[:2], *operator.shape)
         _expand(_planes(image), _planes(operator.maps), _planes(coils))
     spectrum = torch.fft.fftn(coils, dim=operator.axes).contiguous()
     del coils
