@@ -1,0 +1,2 @@
+# The data as they were acquired.
+kind: null

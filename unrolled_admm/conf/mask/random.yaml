@@ -1,0 +1,6 @@
+# fastMRI's knee mask: uniformly random columns.
+kind: random
+acceleration: 4
+rate: null
+centre_fraction: null
+seed: null
