@@ -135,6 +135,10 @@ class Acquisition:
             kspace, maps = self._mix_coils(kspace, maps)
         return Batch(kspace, mask, maps, target)
 
+    def read_measured(self, start: int, stop: int) -> Tensor:
+        """The k-space of `read`, before its coils are whitened or compressed."""
+        return self._measure(self.scan.read_kspace(start, stop), start, None)[0]
+
     def read_target(self, start: int, stop: int, kspace: np.ndarray | None = None) -> Tensor | None:
         """The cropped reference of these slices. Passing their stored `kspace` saves reading it again."""
         if (stored := self.scan.read_target(start, stop)) is not None:

@@ -1,0 +1,75 @@
+"""The eval command's entry point. It imports PyTorch only once the options are known to be good."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from unrolled_admm.cli.config import Command, Job, run_command
+
+HELP = """
+Reconstruct MRI scans, and score them where there is a reference.
+
+Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
+
+  python eval.py                                          the paper's phantom
+  python eval.py input=head mask=poisson model=pretrained a real head slice
+  python eval.py input=scan.h5 output=out                 a scan as it was acquired
+  python eval.py input=val/ mask=random checkpoint=best.ckpt
+  python eval.py experiment=table1                        an experiment of the paper
+  python eval.py -m input=head mask=radial mask.acceleration=4,8
+
+  input=PATH       a file, a folder, `phantom` or `head`; fastMRI, ISMRMRD, cfl, .mat,
+                   .npy, .npz, PNG, NIfTI or DICOM (read.* settles what a file leaves open)
+  output=DIR       gets NAME.h5, NAME.png and metrics.json [outputs/eval/<time>]
+  model=NAME       classical [default], pretrained, paper_sgs, paper_generalized,
+                   paper_2sfppa; change a value with, say, model.mu=2
+  checkpoint=FILE  a trained network (.ckpt) or exported parameters (.yaml)
+  mask=KIND        undersample: radial, cartesian, random_2d, poisson, or fastMRI's random,
+                   equispaced, equispaced_fraction; with mask.acceleration=4 or mask.rate=0.2
+  mask_file=FILE   undersample with a stored mask
+  noise=0.005      add complex noise, relative to each slice's peak
+  iterations=N     run exactly N; otherwise the model stops itself
+  real=true        solve for a real image
+  converge=true    after a network's layers, iterate to the KKT tolerance
+  maps_file=FILE   coil maps [estimated by ESPIRiT];  virtual_coils=N compresses the coils
+  format=h5        or cfl, mat, npy, nifti, png;  complex=true keeps the phase
+  figures=false    threads=N    device=cpu
+  experiment=NAME  phantom, table1, curves, brain256, brain512, table2, sensitivity
+
+  --config FILE    read options from a YAML file
+  --cfg job        print every option with its value, and stop
+  -m, --multirun   one job for each combination of a,b values, in DIR/0, DIR/1, ...
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    return run_command(Command("eval", _run, HELP, paths=("input", "checkpoint"), implied=_implied), argv)
+
+
+def _run(job: Job) -> int:
+    from unrolled_admm.cli.eval_settings import Settings
+
+    settings = Settings.from_job(job)
+    if job.config.get("experiment"):
+        from unrolled_admm.cli.experiments import run_experiment
+
+        return run_experiment(job, settings)
+    from unrolled_admm.cli.eval_run import evaluate_scans
+
+    return evaluate_scans(job, settings)
+
+
+def _implied(given: Mapping[str, Any]) -> list[str]:
+    """Without an input, whatever the user leaves open is as in the paper's phantom experiment."""
+    if given.get("experiment") not in (None, "null") or given.get("input") is not None:
+        return []
+    words = ["input=phantom", "real=true"]
+    if "mask" not in given and "mask_file" not in given:
+        words.append("mask=radial")
+        if "mask.rate" not in given and "mask.acceleration" not in given:
+            words.append("mask.lines=17")
+    if "checkpoint" not in given and str(given.get("model", "paper_sgs")).startswith("paper_"):
+        words.append("model=paper_sgs")
+        if not any(key.startswith(("model.stop_", "model.max_iterations", "converge")) for key in given):
+            words.append("iterations=100")
+    return words

@@ -1,0 +1,21 @@
+# See docs/usage.md.
+defaults:
+  - acquisition
+  - model: classical
+  - experiment: null
+  - _self_
+
+input: null  # a file, a folder, or the built-in phantom or head
+output: null  # outputs/eval/<date and time>
+checkpoint: null  # a .ckpt or an exported .yaml, in place of model
+
+iterations: null  # exactly this many; null lets the model stop itself
+real: false
+converge: false
+
+format: h5  # h5 | cfl | mat | npy | nifti | png
+complex: false
+figures: true
+
+threads: null  # PyTorch's default
+device: cpu

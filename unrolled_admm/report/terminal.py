@@ -1,0 +1,66 @@
+"""Tables and the progress bar."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+#: The heading and the format of each number that a table can show.
+COLUMNS = {
+    "acceleration": ("Accel.", "{:.2f}×"),
+    "iterations": ("Iter.", "{:.0f}"),
+    "psnr": ("PSNR", "{:.2f}"),
+    "ssim": ("SSIM", "{:.4f}"),
+    "nmse": ("NMSE", "{:.2e}"),
+    "rlne": ("RLNE", "{:.2%}"),
+    "paper_psnr": ("Paper PSNR", "{:.1f}"),
+    "rel_err": ("RelErr", "{:.1e}"),
+    "kkt": ("KKT", "{:.1e}"),
+    "seconds": ("Time", "{:.1f} s"),
+}
+
+
+def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]], *, labels: int = 1) -> None:
+    """Plain text, so that no name is read as markup or cut short. The first `labels` columns are left-aligned."""
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    print(f"\n{title}")
+    for row in (headings, ["-" * width for width in widths], *rows):
+        cells = enumerate(zip(row, widths, strict=True))
+        print(
+            "  ".join(cell.ljust(width) if at < labels else cell.rjust(width) for at, (cell, width) in cells).rstrip()
+        )
+
+
+def format_cells(record: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    """The numbers under `keys`, with a dash for one that is missing or undefined."""
+    values = [(key, record.get(key)) for key in keys]
+    return ["-" if value is None or math.isnan(value) else COLUMNS[key][1].format(value) for key, value in values]
+
+
+def print_scans(model: str, scans: Mapping[str, Mapping[str, Any]], mean: Mapping[str, float]) -> None:
+    """A row for each scan, and their mean."""
+    keys = [key for key in COLUMNS if any(key in record for record in scans.values())]
+    if not any("kkt" in record["slices"]["stop_reason"] for record in scans.values()):
+        keys.remove("kkt")
+    rows = [[name, *format_cells(record, keys)] for name, record in scans.items()]
+    if mean and len(scans) > 1:
+        rows.append(
+            ["mean", *(cell if key in mean else "" for key, cell in zip(keys, format_cells(mean, keys), strict=True))]
+        )
+    print_table(f"Model: {model}", ["Scan", *(COLUMNS[key][0] for key in keys)], rows)
+
+
+@contextmanager
+def progress_bar(total: float) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances a bar, which is drawn only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda amount: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
+    with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as progress:
+        task = progress.add_task("Reconstructing", total=total)
+        yield lambda amount: progress.advance(task, amount)
