@@ -206,10 +206,7 @@ class Acquisition:
         slices, width = len(kspace), kspace.shape[-1]
         if self.scan.is_image:
             return np.ones((slices, 1, width), bool)
-        if self.scan.mask is not None:
-            mask = _of_slices(self.scan.mask, start, slices).copy()
-        else:
-            mask = kspace.any(axis=1)
+        mask = kspace.any(axis=1) if self.scan.mask is None else _of_slices(self.scan.mask, start, slices).copy()
         # A slice without signal is measured as zeros, and comes back as zeros.
         mask[~mask.any(axis=(1, 2))] = True
         if self.scan.padding is not None:

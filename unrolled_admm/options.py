@@ -30,10 +30,10 @@ def check_number(
         return
     bounds = {"above": above, "at least": at_least, "at most": at_most}
     limits = " and ".join(f"{words} {bound}" for words, bound in bounds.items() if bound is not None)
-    raise InputError(f"{key}={value}: must be a {'whole ' if whole else ''}number{', ' if limits else ''}{limits}")
+    raise InputError(f"{key}={value!r}: must be a {'whole ' if whole else ''}number{', ' if limits else ''}{limits}")
 
 
 def check_flag(key: str, value: Any) -> None:
     """Refuse anything but a boolean: the text "no" would otherwise count as true."""
     if not isinstance(value, bool):
-        raise InputError(f"{key}={value}: must be true or false")
+        raise InputError(f"{key}={value!r}: must be true or false")

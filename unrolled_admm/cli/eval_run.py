@@ -61,6 +61,8 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
             write_results(metrics_path, {"mean": mean, "scans": scans, "failed": failed, "config": config})
     if scans:
         print_scans(model, scans, mean)
+        if all(record["acceleration"] < 1.001 for record in scans.values()):
+            print("note: the data are fully sampled; mask=KIND or mask_file=FILE undersamples them")
         tally = f" ({len(failed)} of {len(listing.scans)} scans failed)" if failed else ""
         print(f"Results are in {settings.output}{tally}")
     return 1 if failed else 0

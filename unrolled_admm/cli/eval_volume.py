@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def _chunks(slices: int, samples: int, shown: int | None) -> list[tuple[int, int
     threads = torch.get_num_threads()
     step = threads * max(_CHUNK_SAMPLES // (samples * threads), 1)
     edges = sorted({*range(0, slices, step), slices, *(() if shown is None else (shown, shown + 1))})
-    return list(zip(edges, edges[1:], strict=False))
+    return list(pairwise(edges))
 
 
 def _solve(

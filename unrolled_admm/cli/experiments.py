@@ -65,7 +65,7 @@ class Experiment:
 
 def run_experiment(job: Job, settings: Settings) -> int:
     """Print the experiment's table, and write it to metrics.json beside a pair of figures for each image and case."""
-    if foreign := [key for key in sorted(job.given) if key.split(".")[0] not in _OPTIONS and "model." not in key]:
+    if foreign := [key for key in sorted(job.given) if not key.startswith((*_OPTIONS, "model."))]:
         raise InputError(f"{foreign[0]} is set by the experiment; change its experiment.* keys, which --cfg job lists")
     try:
         experiment = Experiment(**job.config["experiment"])

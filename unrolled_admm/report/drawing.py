@@ -35,6 +35,9 @@ def add_colour_bar(axes: Axes, drawn: Any, label: str = "") -> None:
 def show_mask(axes: Axes, mask: np.ndarray) -> None:
     """The sampling pattern, with the rate that it really has."""
     show(axes, mask.astype(float), f"Mask\n{mask.mean():.1%} sampled, {1 / mask.mean():.2f}×", 1)
+    # Without a frame, sampled columns run into the white page.
+    axes.set_axis_on()
+    axes.set(xticks=[], yticks=[])
 
 
 def quality(image: np.ndarray, target: np.ndarray | None) -> str:

@@ -99,7 +99,7 @@ def _curves(axes: Axes, title: str, curves: dict[str, np.ndarray]) -> None:
     positive = values[np.isfinite(values) & (values > 0)]
     for label, curve in curves.items():
         axes.plot(np.arange(1, len(curve) + 1), curve, label=label, marker="." if len(curve) <= 20 else "")
-    if len(positive) and positive.max() > 10 * positive.min():
+    if len(positive) and positive.max() > 100 * positive.min():
         axes.set_yscale("log", nonpositive="mask")
     if len(curves) > 1:
         axes.legend(fontsize=8, ncols=2, framealpha=0.6)
