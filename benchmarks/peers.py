@@ -48,7 +48,7 @@ def load_setting(case: str, solver: str) -> dict[str, Any]:
     return json.loads(SETTINGS_FILE.read_text())[case][solver]["setting"]
 
 
-def solve(solver: str, kspace: np.ndarray, mask: np.ndarray, *, crop: float = 0.0, **setting: Any) -> np.ndarray:
+def solve(solver: str, kspace: np.ndarray, *, mask: np.ndarray, crop: float = 0.0, **setting: Any) -> np.ndarray:
     """Reconstruct (S, C, H, W) slice by slice, each scaled to a zero-filled peak of 1 so that one weight fits all.
 
     Several coils get their maps from SigPy's ESPIRiT, which is also what DeepInverse calls.

@@ -34,7 +34,7 @@ def tune(solver: str, case: peers.Case) -> dict[str, Any]:
     def psnr(setting: dict[str, Any]) -> float:
         key = tuple(setting.values())
         if key not in trials:
-            trials[key] = case.quality(peers.solve(solver, case.kspace, case.mask, **setting))["psnr"]
+            trials[key] = case.quality(peers.solve(solver, case.kspace, mask=case.mask, **setting))["psnr"]
             print(f"{case.name}, {solver}: {trials[key]:.3f} dB with {setting}", flush=True)
         return trials[key]
 
@@ -69,7 +69,7 @@ def main() -> None:
         for solver in options.solvers:
             if options.quick:
                 setting = STARTS[peers.SOLVERS[solver][1]] | {"iterations": 2}
-                psnr = case.quality(peers.solve(solver, case.kspace, case.mask, **setting))["psnr"]
+                psnr = case.quality(peers.solve(solver, case.kspace, mask=case.mask, **setting))["psnr"]
             else:
                 record = tune(solver, case)
                 _store(name, solver, record)
