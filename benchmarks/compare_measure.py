@@ -105,7 +105,10 @@ def _peer(name: str, case: Case, threads: int) -> _Method:
 
     def solve(iterations: int | None) -> np.ndarray:
         cut = setting | {"iterations": iterations or setting["iterations"]}
-        solve_part = partial(peers.solve, name, mask=case.mask, **cut)
+
+        def solve_part(kspace: np.ndarray) -> np.ndarray:
+            return peers.solve(name, kspace, mask=case.mask, **cut)
+
         if workers == 1:
             return solve_part(case.kspace)
         with ThreadPoolExecutor(workers) as pool:
