@@ -99,7 +99,7 @@ class Acquisition:
             return True
         slices, _, height, width = self.scan.shape
         for index in sorted(range(slices), key=lambda index: abs(index - slices // 2)):
-            sampled = self.scan.read_kspace(index, index + 1).any(axis=(0, 1))
+            sampled = np.asarray(self.scan.read_kspace(index, index + 1).any(axis=(0, 1)))
             rows, columns = np.flatnonzero(sampled.any(axis=1)), np.flatnonzero(sampled.any(axis=0))
             if len(rows):
                 box = sampled[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
@@ -206,7 +206,7 @@ class Acquisition:
         slices, width = len(kspace), kspace.shape[-1]
         if self.scan.is_image:
             return np.ones((slices, 1, width), bool)
-        mask = kspace.any(axis=1) if self.scan.mask is None else _of_slices(self.scan.mask, start, slices).copy()
+        mask = np.array(kspace.any(axis=1) if self.scan.mask is None else _of_slices(self.scan.mask, start, slices))
         # A slice without signal is measured as zeros, and comes back as zeros.
         mask[~mask.any(axis=(1, 2))] = True
         if self.scan.padding is not None:

@@ -196,3 +196,10 @@ def test_a_real_eight_coil_scan():
     words = [f"input={data}/raw/brain_8coil.cfl", f"mask_file={data}/masks/cartesian_4x_180.npy"]
     assert main([*words, "figures=false", "output=out"]) == 0
     assert metrics()["mean"]["psnr"] > 29
+
+
+def test_a_folder_named_like_a_built_in_image_needs_its_dot():
+    volume("head/a.h5")
+    for text, scans in (("head", ["head"]), ("./head", ["a"])):
+        assert main([f"input={text}", *QUICK]) == 0
+        assert list(metrics()["scans"]) == scans

@@ -115,7 +115,7 @@ def read_config_file(path: Path, groups: Collection[str]) -> dict[str, Any]:
         raise InputError(f"{path}: is not valid YAML ({str(error).splitlines()[0]})") from error
     assert isinstance(tree, dict)
 
-    values = {}
+    values: dict[str, Any] = {}
     defaults = tree.pop("defaults", None) or []
     for entry in defaults if isinstance(defaults, list) else [defaults]:
         if isinstance(entry, dict):

@@ -64,8 +64,7 @@ def compose_job(
             # YAML reads a folder named 2024 as a number.
             values[key] = os.path.expanduser(str(values[key])) if key in paths else str(values[key])  # noqa: PTH111
 
-    chosen = [_choose(key, word) for key, word in words.items() if key in groups()]
-    chosen = [word for word in chosen if word]
+    chosen = [entry for key, word in words.items() if key in groups() and (entry := _choose(key, word))]
     try:
         config = _compose(command, chosen + [word for key, word in words.items() if key not in groups()])
         for key, value in values.items():

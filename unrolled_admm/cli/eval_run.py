@@ -1,5 +1,6 @@
 """Go through the scans of one job, and write their images, figures and metrics."""
 
+import gc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from unrolled_admm.acquisition import Acquisition
 from unrolled_admm.cli.config import Job, print_error
 from unrolled_admm.cli.eval_settings import Settings
 from unrolled_admm.cli.eval_volume import reconstruct_volume
-from unrolled_admm.cli.sources import is_built_in, list_sources, open_source, output_names
+from unrolled_admm.cli.sources import list_sources, open_source, output_names
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import output_paths, refuse_overwrite, write_image
 from unrolled_admm.report.metrics import mean_metrics
@@ -26,8 +27,7 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
     inputs = [*listing.scans, *(Path(path) for path in others if path)]
     metrics_path = settings.output / "metrics.json"
     refuse_overwrite([metrics_path], inputs)
-    is_phantom = settings.input == "phantom" and is_built_in("phantom")
-    network = settings.load_network(job, job.config["model"]["name"], rescale=not is_phantom)
+    network = settings.load_network(job, job.config["model"]["name"], rescale=settings.input != "phantom")
     model = Path(settings.checkpoint).name if settings.checkpoint else job.config["model"]["name"]
     if model.startswith("learned_") and not settings.checkpoint:
         print(f"note: model={model} is untrained; checkpoint=FILE or model=pretrained has trained weights")
@@ -92,4 +92,5 @@ def _evaluate(
         written.append(draw_scan(figures[0], volume.view, model))
         if volume.view.weights is not None:
             written.append(draw_weights(figures[1], volume.view))
+        gc.collect()  # figures are full of reference cycles, and would pile up over a folder
     return {"input": str(scan.path), "outputs": [path.name for path in written], **volume.record}

@@ -59,6 +59,7 @@ def reconstruct_volume(
         if start == shown:
             volume.view = _view(acquisition, batch, result, start)
         advance(stop - start)
+        del batch  # or it would still be held while the next is read
 
     volume.record = {
         **(volume_metrics(torch.cat(rows)) if rows else {}),

@@ -1,5 +1,6 @@
 """The eval command's entry point. It imports PyTorch only once the options are known to be good."""
 
+import gc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,7 +44,16 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    return run_command(Command("eval", _run, HELP, paths=("input", "checkpoint"), implied=_implied), argv)
+    command = Command("eval", _run, HELP, paths=("input", "checkpoint"), implied=_implied)
+    if argv is not None:
+        return run_command(command, argv)
+    # The process is ours. Importing PyTorch and Numba makes many objects and little garbage: searching them again
+    # and again, and once more on the way out, is a large part of a short run.
+    gc.set_threshold(100_000)
+    try:
+        return run_command(command)
+    finally:
+        gc.freeze()
 
 
 def _run(job: Job) -> int:

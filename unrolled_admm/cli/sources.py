@@ -1,6 +1,6 @@
 """What `input=` stands for, and what each scan's outputs are called."""
 
-import os
+import gzip
 from collections import Counter
 from pathlib import Path
 
@@ -15,7 +15,7 @@ def head_slice() -> np.ndarray:
     """The 256×256 magnitude MR slice among matplotlib's sample data, scaled to [0, 1]."""
     from matplotlib.cbook import get_sample_data
 
-    with get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(256, 256)
     return image / image.max()
 
@@ -23,19 +23,16 @@ def head_slice() -> np.ndarray:
 BUILT_IN = {"phantom": shepp_logan, "head": head_slice}
 
 
-def is_built_in(path: str | Path) -> bool:
-    """A file or folder of that name takes precedence over the built-in image."""
-    return str(path) in BUILT_IN and not os.path.lexists(path)
-
-
 def list_sources(text: str) -> Listing:
-    """The scans that `input=text` names."""
-    return Listing([Path(text)], []) if is_built_in(text) else find_scans(text)
+    """The scans that `input=text` names. `head` is always the built-in image, and `./head` a file or folder."""
+    if text in BUILT_IN:
+        return Listing([Path(text)], [])
+    return find_scans(Path(text).absolute() if str(Path(text)) in BUILT_IN else text)
 
 
 def open_source(path: Path, options: ReadOptions) -> Scan:
     """Open one entry of `list_sources`."""
-    return Scan.from_image(BUILT_IN[str(path)](), str(path)) if is_built_in(path) else open_scan(path, options)
+    return Scan.from_image(BUILT_IN[str(path)](), str(path)) if str(path) in BUILT_IN else open_scan(path, options)
 
 
 def output_names(paths: list[Path]) -> list[str]:

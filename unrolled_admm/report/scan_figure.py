@@ -28,7 +28,7 @@ def draw_scan(path: Path, view: SliceView, model: str) -> Path:
     columns = 3 if target is None else 4
     tall = float(np.clip(view.image.shape[0] / view.image.shape[1], 0.5, 1.6)) * 3.3 + 0.5
     figure = new_figure(f"{view.title}  ·  {model}", 3.5 * columns, tall + 3.5)
-    upper, lower = figure.subfigures(2, 1, height_ratios=(tall, 3.2))
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(tall, 3.2)).flat
 
     truth = view.image if target is None else target
     peak = float(truth.max()) or 1.0
@@ -73,7 +73,7 @@ def draw_weights(path: Path, view: SliceView) -> Path:
     tall = float(np.clip(mu.shape[0] / mu.shape[1], 0.5, 1.6))
     heights = (3.6 * tall + 0.4, rows * (1.3 + 1.7 * tall))
     figure = new_figure(f"{view.title}  ·  learned filters and weight maps", 14, sum(heights) + 0.4)
-    upper, lower = figure.subfigures(2, 1, height_ratios=heights)
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
 
     first, *others = upper.subplots(1, 3)
     show(first, view.image, "Result", float(np.percentile(view.image, 99.8)))
