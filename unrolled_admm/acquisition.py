@@ -135,6 +135,16 @@ class Acquisition:
             kspace, maps = self._mix_coils(kspace, maps)
         return Batch(kspace, mask, maps, target)
 
+    def own_maps(self, index: int) -> Tensor | None:
+        """The `maps` that `read` estimates for this slice under its fixed mask."""
+        return self.estimate_maps(*self._measure(self.scan.read_kspace(index, index + 1), index, None), index)
+
+    def read_full(self, index: int) -> tuple[Tensor, Tensor | None]:
+        """One slice's k-space as it is stored, with its maps: whitened and compressed, but not undersampled."""
+        kspace = torch.from_numpy(self.scan.read_kspace(index, index + 1))
+        maps = self.own_maps(index) if self.maps is None else torch.from_numpy(self.maps.read(index, index + 1))
+        return (kspace, None) if maps is None else self._mix_coils(kspace, maps)
+
     def read_measured(self, start: int, stop: int) -> Tensor:
         """The k-space of `read`, before its coils are whitened or compressed."""
         return self._measure(self.scan.read_kspace(start, stop), start, None)[0]

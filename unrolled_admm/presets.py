@@ -17,12 +17,15 @@ PRESETS: dict[str, ModelConfig] = {
     "learned_scalars": replace(_FOR_REAL_DATA, layers=10, learn=dict.fromkeys(STEPS + WEIGHTS, "per_layer")),
     "learned_regularizer": replace(
         _FOR_REAL_DATA,
-        layers=10,
-        regularizer=RegularizerConfig(),
+        layers=15,
+        regularizer=RegularizerConfig(renew_every=3),
+        sigma=0.02,
+        tau2=1.0,
+        tau3=1.0,
         mu=1.0,
         lam=1.0,
         lam_lowpass=0.1,
-        tau=1.0,
+        tau=1.3,
         learn={**dict.fromkeys(STEPS, "per_layer"), **dict.fromkeys(WEIGHTS, "shared")},
     ),
 }

@@ -1,0 +1,37 @@
+# @package _global_
+# The training of the shipped weights; docs/pretrained.md says how to make the data.
+defaults:
+  - override /model: learned_regularizer
+  - override /mask: radial
+  - _self_
+
+mask:
+  acceleration: [2, 2.5, 3, 4, 4, 4, 5, 5, 6, 8]
+  rotate: true
+
+data:
+  batch_size: 1
+  crops: [[48, 224], [96, 96], [96, 96]]
+  mask_kinds: [radial, random, cartesian, radial, random_2d, equispaced_fraction, random]
+  val_slices: 2
+
+augment:
+  flip: 0.5
+  transpose: 0.5
+  affine: 0.5
+  contrast: 0.7
+  texture: 0.6
+  spots: 0.3
+  phase: 0.9
+  coils: 0.15
+  scan_noise: 0.8
+  input_noise: 0.15
+
+loss:
+  l1: 0.0
+  log_mse: 1.0
+  complex: 0.1
+
+trainer:
+  max_time: "00:00:30:00"
+  validate_every: 1500

@@ -1,0 +1,21 @@
+# @package _global_
+# The quickest way found to train the learned regulariser on a CPU, for images 256 pixels wide.
+defaults:
+  - override /model: learned_regularizer
+  - _self_
+
+data:
+  batch_size: 2
+  crops: [[16, 256], [32, 256]]
+  val_slices: 2
+
+augment:
+  flip: 0.5
+
+loss:
+  l1: 0.0
+  log_mse: 1.0
+
+trainer:
+  max_time: "00:00:20:00"
+  validate_every: 1000

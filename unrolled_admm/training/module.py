@@ -1,0 +1,123 @@
+"""The LightningModule: one training step, and validation that equals eval.py's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.callbacks import Timer
+from torch import Tensor
+
+from unrolled_admm.acquisition import Batch
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.checkpoint import HEADER_KEY, header
+from unrolled_admm.options import check_number
+from unrolled_admm.reconstruction import reconstruct
+from unrolled_admm.report.metrics import mean_metrics, volume_metrics
+from unrolled_admm.solver.network import Network
+from unrolled_admm.training.datasets import Sample, ValidationSet
+from unrolled_admm.training.losses import Loss
+
+_DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last share of the run
+_Rows = dict[tuple[int, int], Tensor]
+
+
+@dataclass(frozen=True)
+class OptimizerConfig:
+    """Adam's learning rates for the regulariser and for the scalars."""
+
+    lr: float
+    scalar_lr: float
+    warmup_steps: int
+
+    def __post_init__(self) -> None:
+        check_number("optimizer.lr", self.lr, at_least=0)
+        check_number("optimizer.scalar_lr", self.scalar_lr, at_least=0)
+        check_number("optimizer.warmup_steps", self.warmup_steps, at_least=0, whole=True)
+
+
+class TrainingModule(LightningModule):
+    """Trains `network`. Logs train/loss, and val/* beside classical/* for the baseline."""
+
+    def __init__(
+        self, network: Network, loss: Loss, optimizer: OptimizerConfig, validation: ValidationSet, *, real: bool
+    ) -> None:
+        super().__init__()
+        self.network, self.loss, self.rates, self.validation, self.real = network, loss, optimizer, validation, real
+        self.progress = 0.0
+        self._rows: dict[str, _Rows] = {"val": {}, "classical": {}}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        scalars = [*self.network.layers.parameters(), *self.network.schedule.parameters()]
+        others = list(self.network.regularizer.parameters()) if self.network.regularizer else []
+        return torch.optim.Adam([{"params": scalars}, {"params": others}], betas=(0.9, 0.99), fused=True)
+
+    def on_train_batch_start(self, batch: list[Sample], batch_idx: int) -> None:
+        trainer = self.trainer
+        self.progress = trainer.global_step / trainer.max_steps if trainer.max_steps > 0 else 0.0
+        for timer in trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+                spent = timer.time_elapsed()
+                # Clocks differ between ranks, and their learning rates must not.
+                self.progress = trainer.strategy.broadcast(max(self.progress, spent / (spent + left)))
+        factor = min(1, (trainer.global_step + 1) / (self.rates.warmup_steps + 1))
+        factor *= min(1, max(0, 1 - self.progress) / _DECAY_SHARE)
+        for group, rate in zip(trainer.optimizers[0].param_groups, (self.rates.scalar_lr, self.rates.lr), strict=True):
+            group["lr"] = factor * rate
+
+    def training_step(self, batch: list[Sample], batch_idx: int) -> Tensor:
+        tail, losses = 0, []
+        if self.loss.settled and self.progress >= self.loss.tail_from:
+            tail = int(np.random.default_rng(self.global_step).integers(*self.loss.tail, endpoint=True))
+        for sample in batch:
+            out = self.network.unroll(sample.kspace, sample.mask, sample.maps, self.real, tail)
+            loss = self.loss(out.image, sample, out.scale)
+            if out.settled is not None:
+                loss = torch.lerp(loss, self.loss(out.settled, sample, out.scale), 1 - 1 / (1 + self.loss.settled))
+            losses.append(loss)
+        loss = torch.cat(losses).mean()
+        self._require_finite("loss", loss)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.trainer.precision != "16-mixed":  # there the scaler provokes overflows, and skips those steps
+            gradients = [value.grad.flatten() for value in self.parameters() if value.grad is not None]
+            self._require_finite("gradient", torch.cat(gradients))
+
+    def _require_finite(self, what: str, values: Tensor) -> None:
+        if not values.isfinite().all():
+            raise InputError(
+                f"the {what} is not finite at step {self.global_step}; the checkpoints written so far are whole. "
+                "Lower optimizer.lr and optimizer.scalar_lr, or keep model.bounded=true"
+            )
+
+    def on_validation_epoch_start(self) -> None:
+        self._rows["val"] = {}
+
+    def validation_step(self, batch: tuple[int, int, Batch], batch_idx: int) -> None:
+        volume, index, (kspace, mask, maps, target) = batch
+        assert target is not None
+        models: dict[str, str | Network] = {"val": self.network, "classical": "classical"}
+        for name, model in models.items():
+            if (volume, index) not in self._rows[name]:
+                with torch.autocast(self.device.type, enabled=False):
+                    image = reconstruct(kspace, mask, maps=maps, model=model, real=self.real).image
+                self._rows[name][volume, index] = self.validation.acquisition(volume).statistics(image, target)
+
+    def on_validation_epoch_end(self) -> None:
+        shares: list[Any] = [self._rows] * self.trainer.world_size
+        if self.trainer.world_size > 1:
+            torch.distributed.all_gather_object(shares, self._rows)
+        for name in self._rows:
+            rows = {place: row for share in shares for place, row in share[name].items()}
+            volumes: dict[int, list[Tensor]] = {}
+            for place in sorted(rows):
+                volumes.setdefault(place[0], []).append(rows[place])
+            means = mean_metrics(volume_metrics(torch.cat(volume)) for volume in volumes.values())
+            for metric in ("psnr", "ssim", "nmse"):
+                self.log(f"{name}/{metric}", means[metric], prog_bar=metric == "psnr", sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[HEADER_KEY] = header(self.network)
