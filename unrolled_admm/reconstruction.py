@@ -15,6 +15,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.models import load_model
 from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import scaled
+from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.solver.measurement import Measurement, measure
 from unrolled_admm.solver.network import Network
 from unrolled_admm.solver.problem import Problem
@@ -25,7 +26,10 @@ _NEAR_ONE = (0.1, 10.0)
 
 
 class Weights(NamedTuple):
-    """The last layer's problem: W's filters (F, k, k), μ (S, H, W) and Λ (S, F, H, W), at the solver's scale."""
+    """The last layer's problem: W's filters (F, k, k), μ (S, H, W) and Λ (S, F, H, W), at the solver's scale.
+
+    A complex image has 2F maps of Λ: for its part along its smooth phase, then for the part across it.
+    """
 
     filters: Any
     mu: Any
@@ -142,9 +146,10 @@ def _warn_if_badly_scaled(measurement: Measurement) -> None:
 
 
 def _weights(problem: Problem) -> Weights | None:
-    if not isinstance(problem.wavelet, FilterBank):
+    bank = problem.wavelet.bank if isinstance(problem.wavelet, PhaseSplit) else problem.wavelet
+    if not isinstance(bank, FilterBank):
         return None
-    return Weights(problem.wavelet.filters, problem.tv_radius()[:, 0], problem.lam)
+    return Weights(bank.filters, problem.tv_radius()[:, 0], problem.lam)
 
 
 def _joined(parts: list[Reconstruction], *, as_numpy: bool, single: bool) -> Reconstruction:

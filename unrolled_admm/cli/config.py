@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.presets import PRESETS
 
 #: Keys whose values are taken as typed. A command adds its own paths.
 PATH_KEYS = ("output", "mask_file", "maps_file")
@@ -32,9 +33,12 @@ class Job:
     given: frozenset[str]
 
     def model_overrides(self) -> dict[str, Any]:
-        """The `model.*` values that the user set, for `load_model(name, **overrides)`."""
-        names = {key.split(".")[1] for key in self.given if key.startswith("model.")} - {"name"}
-        return {name: value for name, value in self.config["model"].items() if name in names}
+        """The `model.*` values that the user or a recipe set, for `load_model(name, **overrides)`."""
+        values = dict(self.config["model"])
+        preset = PRESETS.get(values.pop("name"))
+        defaults = preset.to_dict() if preset else dict.fromkeys(values)
+        typed = {key.split(".")[1] for key in self.given if key.startswith("model.")}
+        return {name: value for name, value in values.items() if name in typed or value != defaults.get(name, ...)}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators import FilterBank, Operator, Wavelet
+from unrolled_admm.operators import Operator, Wavelet
 from unrolled_admm.operators.arithmetic import scaled
 from unrolled_admm.solver.config import STEPS, ModelConfig
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
@@ -105,7 +105,7 @@ class Network(nn.Module):
         """The start, before any layer."""
         wavelet: Operator = self._wavelet
         if self.regularizer:
-            wavelet = FilterBank(self.regularizer.filters.to(measurement.scale), measurement.encoding.shape)
+            wavelet = self.regularizer.operator(measurement)
         problem = Problem(measurement.encoding, measurement.data, wavelet=wavelet, fused=self.config.fused)
         return Stage(problem.start(zero_filled=self.config.start == "zero_filled"), problem)
 
@@ -152,7 +152,7 @@ class Network(nn.Module):
                 maps = mu_map, lam_map
             assert maps is not None
             if since == 0 or "per_layer" in (self.config.learn["mu"], self.config.learn["lam"]):
-                mu, lam = mu * maps[0], lam[:, None, None] * maps[1]
+                mu, lam = mu * maps[0], lam.repeat(maps[1].shape[1] // len(lam))[:, None, None] * maps[1]
             else:
                 mu, lam = problem.mu, problem.lam
         return Stage(state, replace(problem, mu=mu, lam=lam, data_term=weights.data_term(measurement)), maps, memory)

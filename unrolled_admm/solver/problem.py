@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.operators import FiniteDifference, Operator, Wavelet
+from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.solver.data_terms import DataTerm, Equality
 from unrolled_admm.solver.state import Block, State
 
@@ -42,7 +43,9 @@ class Problem:
         image = self.encoding.adjoint(self.data)
         zero = torch.zeros_like(image)
         bands = getattr(self.wavelet, "bands", None) or self.wavelet(zero).shape[1]
-        tv, wavelet = (Block(zero[:, None].expand(-1, count, -1, -1), zero) for count in (2, bands))
+        coefficient = zero.real if isinstance(self.wavelet, PhaseSplit) else zero
+        tv = Block(zero[:, None].expand(-1, 2, -1, -1), zero)
+        wavelet = Block(coefficient[:, None].expand(-1, bands, -1, -1), zero)
         data = Block(torch.zeros_like(self.data), zero)
         misfit = (data.dual if zero_filled else -self.data) if self.encoding.orthonormal_rows else None
         return State(tv, wavelet, data, image if zero_filled else zero, misfit=misfit)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv_transpose2d, interpolate, pad, relu
 
+from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import energy, modulus
+from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
 from unrolled_admm.solver.config import RegularizerConfig
 from unrolled_admm.solver.measurement import Measurement
 from unrolled_admm.solver.problem import Problem
@@ -35,15 +37,15 @@ class _Convolution(nn.Conv2d):
 class Regularizer(nn.Module):
     """Holds W's filters, and maps the current image to factors on μ and Λ. It never writes pixels.
 
-    The network sees only moduli, |u| and |Wu|, of an image at unit scale, so its choice ignores the input's scale and
+    The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its choice ignores the input's scale and
     global phase. It works at half and quarter resolution, and hands its features on to its next run.
     """
 
     def __init__(self, config: RegularizerConfig, runs: int) -> None:
         super().__init__()
-        bands, width = config.filters, config.width
-        self.filters = nn.Parameter(_cosine_filters(bands, config.size))
-        self.encode = _Convolution(bands + 2, width, 2, stride=2)
+        bands, width = 2 * config.filters, config.width
+        self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
+        self.encode = nn.Conv2d(2 + bands, width, 2, stride=2, bias=False)
         self.context = nn.Parameter(torch.zeros(runs, 4, width))
         self.recall = nn.Parameter(torch.full((width, 1, 1), 0.5))
         self.fine = _Convolution(width, width, 3, padding=1)
@@ -54,22 +56,30 @@ class Regularizer(nn.Module):
         # At the start this is reweighted ℓ₁: large coefficients get small weights.
         self.reweight = nn.Parameter(torch.full((runs, bands, 1, 1), -0.5))
 
+    def operator(self, measurement: Measurement) -> FilterBank | PhaseSplit:
+        """W for these slices. Complex images are split by the smooth phase of the zero-filled image."""
+        encoding = measurement.encoding
+        bank = FilterBank(self.filters.to(measurement.scale), encoding.shape)
+        return bank if encoding.real else PhaseSplit(bank, smooth_phase(encoding.adjoint(measurement.data)))
+
     def forward(
         self, run: int, image: Tensor, problem: Problem, measurement: Measurement, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The factors on μ (S, 1, H, W) and Λ (S, F, H, W), and the memory for the next run."""
+        """The factors on μ (S, 1, H, W) and Λ (S, bands, H, W), and the memory for the next run."""
         height, width = image.shape[-2:]
         dtype = image.dtype.to_real()
         levels = (energies(problem, problem.wavelet, image) + _QUIET**2).log().mul_(0.25).add_(2.5)
         brightness = modulus(energy(image))[:, None]
-        planes = torch.cat([levels, 4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
+        planes = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1, levels], dim=1)
         if height % 4 or width % 4:
             planes = pad(planes, (0, -width % 4, 0, -height % 4), mode="replicate")
 
         noise, rate = measurement.noise, measurement.rate
         coils = torch.full_like(rate, float(measurement.encoding.maps is not None))
         facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
-        features = self.encode(planes.contiguous(memory_format=torch.channels_last))
+        # A real image has no second part: its channels, which come last, are left out.
+        planes, bands = planes.contiguous(memory_format=torch.channels_last), levels.shape[1]
+        features = conv2d(planes, self.encode.weight[:, : 2 + bands].to(dtype), stride=2)
         features = features + (facts @ self.context[run].to(dtype))[:, :, None, None]
         if memory is not None:
             features = features + self.recall.to(dtype) * memory
@@ -79,7 +89,7 @@ class Regularizer(nn.Module):
             coarse = coarse + convolution(relu(coarse))
         features = features + self.merge(relu(features + interpolate(coarse, scale_factor=2.0)))
 
-        logs = conv_transpose2d(relu(features), self.decode.to(dtype), stride=2)[..., :height, :width]
-        tv, wavelet = logs.to(dtype).contiguous().split([1, len(self.filters)], dim=1)
-        wavelet = torch.addcmul(wavelet, self.reweight[run].to(dtype), levels)
+        logs = conv_transpose2d(relu(features), self.decode[:, : 1 + bands].to(dtype), stride=2)[..., :height, :width]
+        tv, wavelet = logs.to(dtype).contiguous().split([1, bands], dim=1)
+        wavelet = torch.addcmul(wavelet, self.reweight[run, :bands].to(dtype), levels)
         return tv.clamp(-_SPAN, _SPAN).exp(), wavelet.clamp(-_SPAN, _SPAN).exp(), features

@@ -10,6 +10,7 @@ from torch import Tensor
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, energy, modulus, norm, scaled
 from unrolled_admm.operators.fourier import CompactFourier
+from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.solver.data_terms import Ball, Penalty
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.state import Block
@@ -58,6 +59,8 @@ def norm_of_sum(problem: Problem, *terms: Tensor) -> Tensor:
 
 def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
+    if isinstance(operator, PhaseSplit):
+        return operator.by_slice(energies(problem, operator.bank, operator.split(image)))
     if _on_cpu(problem) and operator.stencil is not None:
         from unrolled_admm.kernels import filtering
 
@@ -69,6 +72,10 @@ def _projected_step(
     problem: Problem, operator: Operator, dual: Tensor, bracket: Tensor | Bracket, tau: PerSlice, radius: Tensor
 ) -> Block:
     """Π(x − A·bracket/τ), onto one ball per pixel if `radius` has one band, else onto one per coefficient."""
+    if _on_cpu(problem) and isinstance(operator, PhaseSplit):
+        parts = operator.split(_summed(problem, bracket, 1 / tau))
+        new = _projected_step(problem, operator.bank, operator.by_part(dual), parts, 1.0, operator.by_part(radius))
+        return Block(operator.by_slice(new.dual), operator.join(new.image))
     if _on_cpu(problem) and operator.stencil is not None:
         from unrolled_admm.kernels import filtering
 

@@ -5,6 +5,9 @@ defaults:
   - override /mask: radial
   - _self_
 
+model:
+  bounded: false
+
 mask:
   acceleration: [2, 2.5, 3, 4, 4, 4, 5, 5, 6, 8]
   rotate: true

@@ -4,6 +4,10 @@ defaults:
   - override /model: learned_regularizer
   - _self_
 
+model:
+  layers: 16
+  bounded: false
+
 data:
   batch_size: 2
   crops: [[16, 256], [32, 256]]

@@ -1,0 +1,130 @@
+"""Running BART's `pics` and `ecalib` on arrays, and the settings that `tune_bart` chose for them."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.common import timed
+
+SETTINGS_FILE = Path(__file__).with_name("bart_settings.json")
+_MEMORY_FOLDER = Path("/dev/shm")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Options of `pics` and, for several coils, of `ecalib`. A weight of zero leaves its regulariser out."""
+
+    algorithm: str  # "fista" or "admm"
+    iterations: int
+    wavelet: float = 0.0
+    tv: float = 0.0
+    family: str = "dau2"
+    step: float = 0.95
+    rho: float = 0.5
+    inner: int = 10
+    crop: float = 0.8
+    threshold: float = 0.001
+    kernel: int = 6
+
+    def pics(self) -> list[str]:
+        """The command, without its files."""
+        words = f"pics -S -i {self.iterations}"
+        if self.wavelet:
+            words += f" -R W:3:0:{self.wavelet:g} --wavelet {self.family}"
+        if self.tv:
+            words += f" -R T:3:0:{self.tv:g}"
+        solver = f"-s {self.step:g}" if self.algorithm == "fista" else f"-m -u {self.rho:g} -C {self.inner}"
+        return f"{words} {solver}".split()
+
+    def ecalib(self) -> list[str]:
+        """The command, without its files."""
+        return f"ecalib -m 1 -c {self.crop:g} -t {self.threshold:g} -k {self.kernel}".split()
+
+
+class Run(NamedTuple):
+    """Images (S, H, W), with the wall-clock time, the part of it that starts processes, and the processor time."""
+
+    image: np.ndarray
+    seconds: float
+    start_up: float
+    cpu_seconds: float
+
+
+def load_setting(case: str, goal: str) -> Setting:
+    """The "best" or "quickest" setting for "cartesian_4x", "radial_20" or "brain_8coil"."""
+    return Setting(**json.loads(SETTINGS_FILE.read_text())[case][goal]["setting"])
+
+
+def call(*words: str | Path, threads: int = 1) -> str:
+    """Run one BART tool, and return what it printed."""
+    if not shutil.which("bart"):
+        raise SystemExit("bart is not installed (on Debian: apt-get install bart)")
+    environment = {**os.environ, "OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
+    done = subprocess.run(["bart", *words], env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"bart {' '.join(map(str, words))}: {done.stderr.strip()}")
+    return done.stdout.strip()
+
+
+@cache
+def start_up_seconds() -> float:
+    """What it costs to start a BART process that does nothing."""
+    return timed(lambda: call("version"), repeats=9)[0]
+
+
+def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: int = 1) -> Run:
+    """Reconstruct masked k-space, (S, H, W) or (S, C, H, W), one command per slice.
+
+    The files are in memory where the system allows it, and writing and reading them is not timed.
+    """
+    stack = kspace.reshape(len(kspace), -1, *kspace.shape[-2:])
+    needs_maps = stack.shape[1] > 1
+    with tempfile.TemporaryDirectory(dir=_MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None) as name:
+        folder = Path(name)
+        _write(folder / "ones", np.ones_like(stack[0]))
+        for index, coils in enumerate(stack):
+            _write(folder / f"kspace{index}", coils)
+
+        def one_slice(index: int) -> None:
+            data, maps = folder / f"kspace{index}", folder / (f"maps{index}" if needs_maps else "ones")
+            if needs_maps:
+                call(*setting.ecalib(), data, maps, threads=threads)
+            call(*setting.pics(), data, maps, folder / f"image{index}", threads=threads)
+
+        start_up = start_up_seconds() * (1 + needs_maps) * -(-len(stack) // processes)
+        cpu_before = _children_cpu_seconds()
+        with ThreadPoolExecutor(processes) as pool:
+            seconds, _ = timed(lambda: list(pool.map(one_slice, range(len(stack)))))
+        images = [np.fromfile(folder / f"image{index}.cfl", np.complex64) for index in range(len(stack))]
+    image = np.stack([values.reshape(stack.shape[2:], order="F") for values in images])
+    return Run(image, seconds, start_up, _children_cpu_seconds() - cpu_before)
+
+
+def run_on_cores(kspace: np.ndarray, setting: Setting, cores: int) -> Run:
+    """`run` with the cores used as OpenMP threads or as parallel processes, whichever is quicker on a few slices."""
+    ways = [{"threads": cores}]
+    if cores > 1 and len(kspace) > 1:
+        ways.append({"processes": cores})
+        ways.sort(key=lambda way: run(kspace[:cores], setting, **way).seconds)
+    return run(kspace, setting, **ways[0])
+
+
+def _write(base: Path, coils: np.ndarray) -> None:
+    count, height, width = coils.shape
+    base.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {count}\n")
+    coils.astype(np.complex64).transpose(0, 2, 1).tofile(base.with_suffix(".cfl"))
+
+
+def _children_cpu_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

@@ -1,0 +1,55 @@
+"""W on the two parts of a complex image: in phase with a reference, and across it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.operators.arithmetic import energy
+from unrolled_admm.operators.base import Operator
+from unrolled_admm.operators.filter_bank import FilterBank
+
+_BLUR = 3.0  # pixels
+
+
+def smooth_phase(image: Tensor) -> Tensor:
+    """The phase of the blurred image, as numbers of modulus 1."""
+    rows, columns = (torch.fft.fftfreq(n, dtype=image.real.dtype, device=image.device) for n in image.shape[-2:])
+    window = torch.exp(-2 * (math.pi * _BLUR) ** 2 * (rows[:, None].square() + columns.square()))
+    blurred = torch.fft.ifft2(torch.fft.fft2(image.detach()) * window)
+    squares = energy(blurred)
+    return torch.where(squares > torch.finfo(squares.dtype).tiny, blurred * squares.rsqrt(), 1)
+
+
+class PhaseSplit(Operator):
+    """A filter bank on the real and on the imaginary part of u / `phase`: (S, H, W) → real (S, 2F, H, W).
+
+    MR phase is mostly smooth, so the second part is nearly empty, and Λ can weigh it on its own. Turning each pixel
+    is unitary, so the norm is the bank's.
+    """
+
+    def __init__(self, bank: FilterBank, phase: Tensor) -> None:
+        self.bank, self.phase, self._unturn = bank, phase, phase.conj().resolve_conj()
+        self.bands, self.squared_norm = 2 * bank.bands, bank.squared_norm
+
+    def split(self, image: Tensor) -> Tensor:
+        """The two parts of each slice as real images, (2S, H, W)."""
+        return torch.view_as_real(image * self._unturn).movedim(3, 1).contiguous().flatten(0, 1)
+
+    def join(self, parts: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        return torch.complex(*parts.unflatten(0, (-1, 2)).unbind(1)) * self.phase
+
+    def by_part(self, values: Tensor) -> Tensor:
+        """(S, 2F, ...) as (2S, F, ...)."""
+        return values.reshape(-1, self.bank.bands, *values.shape[2:])
+
+    def by_slice(self, values: Tensor) -> Tensor:
+        """The inverse of `by_part`."""
+        return values.reshape(-1, self.bands, *values.shape[2:])
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.by_slice(self.bank(self.split(image)))
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        return self.join(self.bank.adjoint(self.by_part(dual)))
