@@ -22,7 +22,9 @@ def scan(height=12, width=10, *, slices=1, coils=1, real=False, lines=False, see
     mask[:, mask.shape[1] // 2, width // 2] = True
     maps = None
     if coils > 1:
-        maps = noise(slices, coils, 1, 1, seed=seed + 1, dtype=dtype) + 0.3 * noise(slices, coils, height, width, dtype=dtype)
+        maps = noise(slices, coils, 1, 1, seed=seed + 1, dtype=dtype) + 0.3 * noise(
+            slices, coils, height, width, dtype=dtype
+        )
         maps = maps / maps.abs().square().sum(1, keepdim=True).sqrt()
     return image, fft2c(image[:, None] * (1 if maps is None else maps)) * mask[:, None], mask, maps
 

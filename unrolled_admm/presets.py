@@ -14,7 +14,15 @@ PRESETS: dict[str, ModelConfig] = {
     "paper_generalized": replace(_PAPER, algorithm="generalized"),
     "paper_2sfppa": replace(_PAPER, algorithm="2sfppa"),
     "classical": replace(
-        _FOR_REAL_DATA, sigma=0.04, mu=1.0, lam=2.0, tau2=1.0, tau3=1.0, stop_rel_err=None, stop_change=3e-3
+        _FOR_REAL_DATA,
+        sigma=0.03,
+        tau2=1.0,
+        tau3=1.0,
+        mu=1.0,
+        lam=2.0,
+        noise_gain=0.5,
+        stop_rel_err=None,
+        stop_change=6e-3,
     ),
     "learned_scalars": replace(_FOR_REAL_DATA, layers=10, learn=dict.fromkeys(STEPS + WEIGHTS, "per_layer")),
     "learned_regularizer": replace(

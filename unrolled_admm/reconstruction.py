@@ -117,7 +117,7 @@ def reconstruct(
             solution.residuals,
             (solution.reason,),
             (solution.problem.data_term.name,),
-            solution.history and (solution.history,),
+            (solution.history,) if solution.history else None,
             _weights(solution.problem) if weights else None,
         )
 

@@ -33,7 +33,9 @@ scans = st.fixed_dictionaries(
 def test_fused_and_plain_solvers_agree(options, preset, term, lowpass, precision):
     _, kspace, mask, maps = scan(**options, dtype=precision[0])
     overrides = {"layers": 8, "data_term": term, "lam_lowpass": lowpass}
-    fused, plain = (load_model(preset, fused=on, **overrides)(kspace, mask, maps, options["real"]) for on in (True, False))
+    fused, plain = (
+        load_model(preset, fused=on, **overrides)(kspace, mask, maps, options["real"]) for on in (True, False)
+    )
     torch.testing.assert_close(fused, plain, rtol=0, atol=precision[1])
 
 
@@ -65,7 +67,9 @@ def test_gradcheck_through_layers(kind, fused):
 
     def run(data, filters, mu, lam, gamma):
         bank = FilterBank(filters, (4, 5))
-        problem = Problem(Fourier(mask, maps), data, mu=mu, lam=lam, wavelet=bank, data_term=Penalty(gamma), fused=fused)
+        problem = Problem(
+            Fourier(mask, maps), data, mu=mu, lam=lam, wavelet=bank, data_term=Penalty(gamma), fused=fused
+        )
         return layer(layer(problem.start(zero_filled=True), problem), problem).image
 
     filters, mu, lam = (noise(*shape, dtype=torch.float64) for shape in ((2, 3, 3), (1, 1, 4, 5), (1, 2, 4, 5)))

@@ -22,7 +22,9 @@ def loss(network, image, kspace, mask, maps):
 def test_untrained_network_is_the_fixed_solver(algorithm, sharing):
     _, kspace, mask, _ = scan(slices=2)
     fixed = load_model(f"paper_{algorithm}", sigma_rule=False)
-    network = Network(ModelConfig.from_dict({**fixed.config.to_dict(), "layers": 9, "learn": dict.fromkeys(STEPS + WEIGHTS, sharing)}))
+    network = Network(
+        ModelConfig.from_dict({**fixed.config.to_dict(), "layers": 9, "learn": dict.fromkeys(STEPS + WEIGHTS, sharing)})
+    )
     assert len(list(network.parameters())) == 7 * (9 if sharing == "per_layer" else 1)
     expected = reconstruct(kspace, mask, model=fixed, iterations=9).image
     torch.testing.assert_close(network(kspace, mask), expected, rtol=0, atol=1e-12)
@@ -151,5 +153,5 @@ def test_converged_mode_solves_the_last_layers_problem(algorithm, coils, real):
     unrolled, converged = (reconstruct(kspace, mask, converge=converge, **options) for converge in (False, True))
     assert (unrolled.stop_reasons, converged.stop_reasons) == (("layers",), ("kkt",))
     assert converged.residuals.kkt <= 1e-4 < unrolled.residuals.kkt
-    assert converged.weights.lam.shape == (1, 4, 12, 10)
+    assert converged.weights.lam.shape == (1, 4 if real else 8, 12, 10)
     torch.testing.assert_close(converged.weights, unrolled.weights, rtol=0, atol=0)

@@ -6,6 +6,7 @@ from toy import noise, scan
 
 from unrolled_admm import FilterBank, FiniteDifference, Fourier, InputError, Wavelet
 from unrolled_admm.operators.fourier import CompactFourier
+from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
 
 
 def fourier(kind, **options):
@@ -16,7 +17,13 @@ def fourier(kind, **options):
     return build
 
 
+def phase_split(shape, real):
+    bank = FilterBank(noise(4, 3, 3, dtype=torch.float64), shape)
+    return bank if real else PhaseSplit(bank, smooth_phase(noise(2, *shape)))
+
+
 OPERATORS = {
+    "phase split": phase_split,
     "difference": lambda shape, real: FiniteDifference(),
     "haar": lambda shape, real: Wavelet(),
     "db3, 3 levels": lambda shape, real: Wavelet("db3", 3),
@@ -46,7 +53,9 @@ def test_adjoint_and_norm_bound(name, dtype, shape):
     image = noise(2, *shape, dtype=dtype)
     dual = noise(*operator(image).shape, seed=1, dtype=operator(image).dtype)
     assert operator.adjoint(dual).dtype == dtype
-    assert (operator(image).conj() * dual).sum().real == pytest.approx((image.conj() * operator.adjoint(dual)).sum().real)
+    assert (operator(image).conj() * dual).sum().real == pytest.approx(
+        (image.conj() * operator.adjoint(dual)).sum().real
+    )
     assert torch.linalg.matrix_norm(matrix(operator, shape, dtype), 2) ** 2 <= operator.squared_norm + 1e-12
 
 

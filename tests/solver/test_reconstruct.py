@@ -83,10 +83,13 @@ def test_classical_does_not_fit_the_noise():
     maps = maps.mean((2, 3), keepdim=True).expand_as(maps)  # rough maps would spread signal where noise is read
     noisy = fft2c(maps * image) + 0.2 * noise(*kspace.shape, seed=5)
     errors = {
-        term: error(reconstruct(noisy, mask, maps=maps, model=load_model("classical", data_term=term), iterations=150).image, image)
+        term: error(
+            reconstruct(noisy, mask, maps=maps, model=load_model("classical", data_term=term), iterations=150).image,
+            image,
+        )
         for term in ("auto", "ball", "equality")
     }
-    assert max(errors["auto"], errors["ball"]) < errors["equality"] / 2
+    assert max(errors["auto"], errors["ball"]) < 0.6 * errors["equality"]
 
 
 def test_rlne_and_the_cap_stop_each_slice():

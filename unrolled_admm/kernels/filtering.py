@@ -16,6 +16,7 @@ from unrolled_admm.operators.base import Stencil
 
 def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
     """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
+    terms: tuple[np.ndarray, ...]
     if isinstance(source, Tensor):
         image, terms = source, (floats(source),) * 4
         factor = np.empty(0, terms[0].dtype)
@@ -30,7 +31,7 @@ def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice =
     live = np.ones(radius.shape[1] or bands, bool)
     if radius.size and radius.shape[3] != image.shape[2]:
         if mode == sweep.PROJECT and "saved" not in arrays:
-            live = radius.any((0, 2, 3))
+            live[:] = radius.any((0, 2, 3))
         radius = radius.repeat(image.shape[2], axis=3)
     sweep.sweep_loop(mode, size, bands // len(live), 1 + image.is_complex())(
         terms,

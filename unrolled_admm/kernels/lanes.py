@@ -9,10 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
+
+# Callers leave out an intrinsic's first argument, which its declared type does not show.
+intrinsic: Any = extending.intrinsic
 
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract", "arcp", "afn", "nsz")

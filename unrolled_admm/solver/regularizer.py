@@ -37,8 +37,9 @@ class _Convolution(nn.Conv2d):
 class Regularizer(nn.Module):
     """Holds W's filters, and maps the current image to factors on μ and Λ. It never writes pixels.
 
-    The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its choice ignores the input's scale and
-    global phase. It works at half and quarter resolution, and hands its features on to its next run.
+    The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its
+    choice ignores the input's scale and global phase. It works at half and quarter resolution, and hands its features
+    on to its next run.
     """
 
     def __init__(self, config: RegularizerConfig, runs: int) -> None:

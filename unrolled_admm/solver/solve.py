@@ -14,8 +14,9 @@ from unrolled_admm.solver.network import Network, Stage
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals, dual_residual, kkt_residuals
 from unrolled_admm.solver.state import State
-from unrolled_admm.solver.updates import norm_of_sum
+from unrolled_admm.solver.updates import combine, norm_of_sum
 
+_FEWEST = 8  # the first iterations swing to and fro, so their changes say little
 _KKT_EVERY = 10  # the converged mode's test costs more than an iteration
 
 
@@ -56,6 +57,14 @@ class _Judge:
     reference: Tensor | None
     iterations: int | None
     converge: bool
+    last_change: float = 0.0
+
+    def settled(self, before: State, stage: Stage, tolerance: float) -> bool:
+        """Whether the image's relative change is small and falling. It also starts small, while the duals build up."""
+        image, problem = stage.state.image, stage.problem
+        step = combine(problem, (image,), 1.0, before.image, -1.0)
+        previous, self.last_change = self.last_change, float(norm_of_sum(problem, step) / norm_of_sum(problem, image))
+        return self.last_change <= min(tolerance, previous)
 
     def rlne(self, image: Tensor) -> float:
         if self.reference is None:
@@ -75,7 +84,7 @@ class _Judge:
                 return "kkt"
         elif config.stop_rlne is not None and self.rlne(state.image) <= config.stop_rlne:
             return "rlne"
-        elif config.stop_change is not None and done > 1 and _change(before, stage) <= config.stop_change:
+        elif config.stop_change is not None and done >= _FEWEST and self.settled(before, stage, config.stop_change):
             return "settled"
         elif (
             config.stop_rel_err is not None
@@ -84,11 +93,6 @@ class _Judge:
         ):
             return "rel_err"
         return "cap" if done >= config.max_iterations else None
-
-
-def _change(before: State, stage: Stage) -> float:
-    image = stage.state.image
-    return float(norm_of_sum(stage.problem, image - before.image) / norm_of_sum(stage.problem, image))
 
 
 def solve(
