@@ -34,6 +34,8 @@ def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, *
 
 
 def _override(config: ModelConfig, overrides: dict[str, Any]) -> ModelConfig:
+    if not overrides:
+        return config
     values = config.to_dict()
     for name, value in overrides.items():
         nested = isinstance(value, dict) and isinstance(values.get(name), dict)

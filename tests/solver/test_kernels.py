@@ -90,4 +90,4 @@ def test_a_layer_leaves_its_input_alone():
 def test_the_plain_path_runs_on_another_device():
     _, kspace, mask, _ = scan()
     problem = Problem(Fourier(mask.to("meta")), kspace.to("meta"))
-    assert SGSLayer(sigma_rule=True)(problem.start(), problem).image.is_meta
+    assert SGSLayer()(problem.start(), problem).image.is_meta

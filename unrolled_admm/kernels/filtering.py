@@ -22,26 +22,20 @@ def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice =
         factor = np.empty(0, terms[0].dtype)
     else:
         image, terms = source.last, tuple(map(floats, (*source.terms, source.last)))
-        factor = per_slice(source.factor, terms[0])
+        factor = per_slice(terms[0], source.factor)[0]
     pixels = terms[0]
     arrays = {name: floats(tensor) for name, tensor in tensors.items() if tensor is not None}
     unused = np.empty((0, 0, 0, 0), pixels.dtype)
     bands, size = stencil.taps.shape[:2]
     radius = arrays.get("radius", unused).astype(pixels.dtype, copy=False)
-    live = np.ones(radius.shape[1] or bands, bool)
-    if radius.size and radius.shape[3] != image.shape[2]:
-        if mode == sweep.PROJECT and "saved" not in arrays:
-            live[:] = radius.any((0, 2, 3))
-        radius = radius.repeat(image.shape[2], axis=3)
-    sweep.sweep_loop(mode, size, bands // len(live), 1 + image.is_complex())(
+    sweep.sweep_loop(mode, size, bands // (radius.shape[1] or bands), 1 + image.is_complex())(
         terms,
         factor,
         arrays.get("dual", unused),
         floats(stencil.taps).astype(pixels.dtype, copy=False),
         stencil.origin,
-        per_slice(step, pixels),
+        per_slice(pixels, step)[0],
         radius,
-        live,
         arrays.get("out", unused),
         arrays.get("saved", unused),
         arrays.get("per_pixel", unused),
@@ -62,7 +56,7 @@ def projected_step(
     stencil: Stencil, dual: Tensor, image: Tensor | Bracket, step: PerSlice, radius: Tensor, saved: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
-    out, out_image = dual.new_empty(dual.shape), dual.new_empty(len(dual), *dual.shape[2:])
+    out, out_image = dual.new_empty(dual.shape), dual.new_empty(dual.shape[0], *dual.shape[2:])
     _run(sweep.PROJECT, stencil, image, step, dual=dual, radius=radius, out=out, saved=saved, out_image=out_image)
     return out, out_image
 

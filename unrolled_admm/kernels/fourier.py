@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.compiler import compiled, floats, per_slice
+from unrolled_admm.kernels.compiler import compiled, floats, per_slice, pixels
 from unrolled_admm.operators.arithmetic import PerSlice
 from unrolled_admm.operators.fourier import CompactFourier
 
@@ -53,7 +53,7 @@ def _update(
 
 
 def _planes(values: Tensor) -> ndarray:
-    return np.ascontiguousarray(values.numpy(force=True)).reshape(*values.shape[:-2], -1)
+    return pixels(values).reshape(*values.shape[:-2], -1)
 
 
 def data_step(
@@ -66,20 +66,20 @@ def data_step(
     factor: PerSlice,
 ) -> tuple[Tensor, Tensor]:
     """x = factor · (dual + step · K image + data_weight · data) and Kᵀx."""
-    image = image.to(dual.dtype)
+    image = image.to(dual.dtype) if operator.real else image
     if operator.maps is None:
-        coils = image[:, None]
+        coils = image  # a single coil goes without its axis
     else:
         coils = dual.new_empty(*dual.shape[:2], *operator.shape)
         _expand(_planes(image), _planes(operator.maps), _planes(coils))
     spectrum = torch.fft.fftn(coils, dim=operator.axes).contiguous()
     del coils
     out, planes = dual.new_empty(dual.shape), floats(spectrum).reshape(*dual.shape[:2], -1)
-    weights = np.array([per_slice(number, planes) for number in (operator.unit, step, data_weight, factor)])
+    weights = per_slice(planes, operator.unit, step, data_weight, factor)
     _update(planes, floats(dual), floats(data), operator.places.numpy(), operator.counts.numpy(), weights, floats(out))
     coils = torch.fft.ifftn(spectrum, dim=operator.axes, norm="forward")
     if operator.maps is None:
-        image = coils[:, 0]
+        image = coils
     else:
         image = image.new_zeros(image.shape)
         _reduce(_planes(coils), _planes(operator.maps), _planes(image))

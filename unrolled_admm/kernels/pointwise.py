@@ -12,13 +12,14 @@ _RUN = 1024  # squares are summed in runs of this length, and the runs in double
 
 
 def _flat(values: Tensor) -> ndarray:
-    return floats(values).reshape(len(values), -1)
+    array = floats(values)
+    return array.reshape(len(array), -1)
 
 
 @compiled
-def _combine(terms: tuple[ndarray, ...], weight: ndarray, last: ndarray, last_weight: ndarray, out: ndarray) -> None:
+def _combine(terms: tuple[ndarray, ...], last: ndarray, weights: ndarray, out: ndarray) -> None:
     for s in range(len(out)):
-        factor, last_factor = weight[s], last_weight[s]
+        factor, last_factor = weights[0, s], weights[1, s]
         for j in range(out.shape[1]):
             total = out.dtype.type(0)
             for index in range(len(terms)):
@@ -46,7 +47,7 @@ def combine(terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, last_weig
     """weight · Σ terms + last_weight · last."""
     out = last.new_empty(last.shape)
     flat = _flat(out)
-    _combine(tuple(map(_flat, terms)), per_slice(weight, flat), _flat(last), per_slice(last_weight, flat), flat)
+    _combine(tuple(map(_flat, terms)), _flat(last), per_slice(flat, weight, last_weight), flat)
     return out
 
 

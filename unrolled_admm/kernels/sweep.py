@@ -63,7 +63,7 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
 
     The image is terms[0] or, unless `factor` is empty, terms[0] + terms[1] + terms[2] + factor · terms[3].
     Shapes: images (S, H, W·parts); dual, out and saved (S, F, H, W·parts); per_pixel (S, F/group, H, W); radius like
-    per_pixel, but S and H may be 1. `live` is false for balls whose radius is zero everywhere.
+    per_pixel, but S, H and W may be 1.
     """
     reach = size - 1
 
@@ -76,7 +76,6 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
         origin: int,
         step: ndarray,
         radius: ndarray,
-        live: ndarray,
         out: ndarray,
         saved: ndarray,
         per_pixel: ndarray,
@@ -89,6 +88,11 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
         flipped = taps[:, ::-1, ::-1].copy()
         zero, one = splat(image.dtype.type(0)), splat(image.dtype.type(1))
         floor = splat(np.sqrt(np.finfo(image.dtype).tiny))
+        live = np.ones(bands // group, np.bool_)
+        uniform = radius.shape[3] == 1
+        if mode == PROJECT and uniform and radius.size == len(live) and not len(saved):
+            for ball in range(len(live)):
+                live[ball] = radius[0, ball, 0, 0] != 0  # a ball of radius zero, as the paper's low-pass band has
         for s in range(slices):
             # Turn t loads image row t, makes the coefficient row that this completes, and then the row of Aᵀ out
             # that those complete. The wrap-around costs size − 1 extra turns at either end.
@@ -116,10 +120,11 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
                             for member in range(group):
                                 store(out, row + member * plane + j, length - j, 1, zero)
                         continue
-                    pixel_row, radius_row = (s * (bands // group) + ball) * plane + i * length, 0
+                    pixel_row, radius_row, radii = (s * (bands // group) + ball) * plane + i * length, 0, zero
                     if len(radius):
                         rows = radius.shape[2]
                         radius_row = ((s % len(radius) * radius.shape[1] + ball) * rows + i % rows) * length
+                        radii = splat(radius[s % len(radius), ball, i % rows, 0])
                     for j in range(0, length, LANES):
                         # v and w are the ball's first and second band; w stays zero if there is only one.
                         at, left, start = row + j, length - j, _MARGIN + j - origin * parts
@@ -146,7 +151,7 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
                             if mode == PROJECT_GRADIENT:
                                 x, y = load(saved, at, left, 1), load(saved, at + plane, left, 1) if group == 2 else w
                             inverse = inverse_root(sum_parts(x * x + y * y if group == 2 else x * x, parts) + floor)
-                            shrink = load(radius, radius_row + j, left, parts) * inverse
+                            shrink = (radii if uniform else load(radius, radius_row + j, left, parts)) * inverse
                             if mode == PROJECT_GRADIENT:
                                 # Outside the ball, the gradient's radial part goes to the radius.
                                 x, y = x * inverse, y * inverse

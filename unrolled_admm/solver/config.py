@@ -94,8 +94,8 @@ class ModelConfig:
         object.__setattr__(self, "learn", {name: self.learn.get(name, "fixed") for name in STEPS + WEIGHTS})
         if self.layers is None and (self.regularizer or set(self.learn.values()) != {"fixed"}):
             raise InputError("a model that learns needs a number of layers: set layers")
-        if self.sigma_rule and self.learn["sigma"] == "per_layer":
-            raise InputError("learn.sigma=per_layer and sigma_rule=true both set σ in each layer; choose one")
+        if self.sigma_rule and self.learn["sigma"] != "fixed":
+            raise InputError(f"learn.sigma={self.learn['sigma']} and sigma_rule=true both set σ; choose one")
         if isinstance(self.lam, tuple) and len(self.lam) != self.bands - 1:
             raise InputError(f"lam needs one number, or one for each of the {self.bands - 1} detail bands")
 

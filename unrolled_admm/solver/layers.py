@@ -56,7 +56,7 @@ class Layer(nn.Module):
         """The scalars that an iteration from `state` uses."""
         values = {name: scalar.forward(state.image) for name, scalar in self.scalars.items()}
         if self.sigma_rule and state.sigma is not None:
-            values["sigma"] = state.sigma
+            values["sigma"] = state.sigma.item() if state.sigma.shape == (1,) else state.sigma
         return values
 
     def iterate(self, state: State, problem: Problem, *args: PerSlice, **kwargs: PerSlice) -> State:

@@ -1,11 +1,13 @@
 """The convex problem that a layer works on."""
 
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
 from unrolled_admm.operators import FiniteDifference, Operator, Wavelet
+from unrolled_admm.operators.arithmetic import norm
 from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.solver.data_terms import DataTerm, Equality
 from unrolled_admm.solver.state import Block, State
@@ -50,15 +52,28 @@ class Problem:
         misfit = (data.dual if zero_filled else -self.data) if self.encoding.orthonormal_rows else None
         return State(tv, wavelet, data, image if zero_filled else zero, misfit=misfit)
 
+    @cached_property
+    def data_norms(self) -> list[float]:
+        """‖b‖ of each slice."""
+        return norm(self.data.detach()).tolist()
+
     def tv_radius(self) -> Tensor:
         """μ with four axes, to broadcast against x₁."""
         return self._radius(self.mu)
 
     def wavelet_radius(self, bands: int) -> Tensor:
         """Λ with four axes, to broadcast against x₂."""
-        radius = self._radius(self.lam if isinstance(self.lam, Tensor) else [0.0] + [self.lam] * (bands - 1))
-        return radius.expand(-1, bands, -1, -1)
+        radius = self._radius(self.lam if isinstance(self.lam, Tensor) else (0.0, *[self.lam] * (bands - 1)))
+        return radius if radius.shape[1] == bands else radius.expand(-1, bands, -1, -1)
 
-    def _radius(self, weights: float | list[float] | Tensor) -> Tensor:
-        radius = torch.as_tensor(weights, dtype=self.data.dtype.to_real(), device=self.data.device)
-        return radius if radius.ndim == 4 else radius.reshape(1, -1, 1, 1)
+    def _radius(self, weights: float | tuple[float, ...] | Tensor) -> Tensor:
+        dtype, device = self.data.dtype.to_real(), self.data.device
+        if not isinstance(weights, Tensor):
+            return _constant(weights, dtype, device)
+        return (weights if weights.ndim == 4 else weights.reshape(1, -1, 1, 1)).to(device, dtype)
+
+
+@lru_cache(maxsize=64)
+def _constant(weights: float | tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # it may be used with gradients later
+        return torch.tensor(weights, dtype=dtype, device=device).reshape(1, -1, 1, 1)
