@@ -116,7 +116,11 @@ class Search:
                 setting = shorter
 
     def record(self, setting: Setting) -> dict[str, Any]:
-        return {"command": self.command(setting), "tuning_psnr": round(self.psnr(setting), 3), "setting": asdict(setting)}
+        return {
+            "command": self.command(setting),
+            "tuning_psnr": round(self.psnr(setting), 3),
+            "setting": asdict(setting),
+        }
 
 
 def _times(setting: Setting, name: str, factor: float) -> Setting:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import as_real, energy
-from unrolled_admm.operators.fourier import ifft2c
 
 _OUTER_SHARE = 0.2
 
@@ -29,13 +28,6 @@ def largest_part(values: Tensor) -> Tensor:
 def peak(images: Tensor) -> Tensor:
     """Each slice's largest root-sum-of-squares over axis 1 of (S, C, H, W), or 1 if it is all zero."""
     return _or_one(energy(images.detach()).sum(1).flatten(1).amax(1).sqrt())
-
-
-def measure_scale(kspace: Tensor, maps: Tensor | None = None) -> Tensor:
-    """The peak of each slice's zero-filled image, (S,), from masked k-space (S, C, H, W) of any magnitude."""
-    first = largest_part(kspace)
-    coils = ifft2c(divided(kspace, first))
-    return first * peak(coils if maps is None else (maps.conj() * coils).sum(1, keepdim=True))
 
 
 def _or_one(scale: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from unrolled_admm.report.drawing import add_colour_bar, new_figure, quality, save, show, show_mask, style_curves
@@ -65,32 +66,41 @@ def draw_scan(path: Path, view: SliceView, model: str) -> Path:
 
 
 def draw_weights(path: Path, view: SliceView) -> Path:
-    """The convex problem that the network chose last: μ, and each filter of W above its map of Λ."""
+    """Write the `weights_figure` of this slice."""
     assert view.weights is not None
-    filters, mu, lam = view.weights
+    return save(weights_figure(view.title, view.image, *view.weights), path)
+
+
+def weights_figure(title: str, image: np.ndarray, filters: np.ndarray, mu: np.ndarray, lam: np.ndarray) -> Figure:
+    """The convex problem that the network chose last: μ, and each filter of W above its maps of Λ."""
+    parts = ["Λ"] if len(lam) == len(filters) else ["Λ along", "Λ across"]  # the smooth phase
     columns = min(len(filters), 8)
     rows = math.ceil(len(filters) / columns)
     tall = float(np.clip(mu.shape[0] / mu.shape[1], 0.5, 1.6))
-    heights = (3.6 * tall + 0.4, rows * (1.3 + 1.7 * tall))
-    figure = new_figure(f"{view.title}  ·  learned filters and weight maps", 14, sum(heights) + 0.4)
+    heights = (3.6 * tall + 0.4, rows * (1.0 + (0.3 + 1.7 * tall) * len(parts)))
+    figure = new_figure(f"{title}  ·  learned filters and weight maps", 14, sum(heights) + 0.4)
     upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
 
     first, *others = upper.subplots(1, 3)
-    show(first, view.image, "Result", float(np.percentile(view.image, 99.8)))
-    for axes, (title, values) in zip(
+    show(first, image, "Result", float(np.percentile(image, 99.8)))
+    for axes, (name, values) in zip(
         others, (("μ, the weight of TV", mu), ("Λ, mean of the filters", lam.mean(0))), strict=True
     ):
-        add_colour_bar(axes, show(axes, values, title, np.percentile(values, 99.5), colours="viridis"))
+        add_colour_bar(axes, show(axes, values, name, np.percentile(values, 99.5), colours="viridis"))
 
-    grid = lower.subplots(2 * rows, columns, squeeze=False, height_ratios=[0.75, 1.7 * tall] * rows)
+    ratios = [0.75, *[1.7 * tall] * len(parts)] * rows
+    grid = lower.subplots(len(ratios), columns, squeeze=False, height_ratios=ratios)
     for axes in grid.flat:
         axes.set_axis_off()
-    for index, (taps, weights) in enumerate(zip(filters, lam, strict=True)):
+    for index, taps in enumerate(filters):
         row, column = divmod(index, columns)
-        reach, top = float(np.abs(taps).max()), float(np.percentile(weights, 99.5))
-        show(grid[2 * row, column], taps, f"Filter {index}, ±{reach:.2g}", reach, bottom=-reach, colours="RdBu_r")
-        show(grid[2 * row + 1, column], weights, f"Λ, 0 to {top:.2g}", top, colours="viridis")
-    return save(figure, path)
+        first, *below = grid[row * (1 + len(parts)) :, column]
+        reach = float(np.abs(taps).max())
+        show(first, taps, f"Filter {index}, ±{reach:.2g}", reach, bottom=-reach, colours="RdBu_r")
+        for axes, part, weights in zip(below, parts, lam[index :: len(filters)], strict=False):
+            top = float(np.percentile(weights, 99.5))
+            show(axes, weights, f"{part}, 0 to {top:.2g}", top, colours="viridis")
+    return figure
 
 
 def _curves(axes: Axes, title: str, curves: dict[str, np.ndarray]) -> None:

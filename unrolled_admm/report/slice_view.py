@@ -9,7 +9,7 @@ from unrolled_admm.solver.solve import History
 
 @dataclass(frozen=True)
 class SliceView:
-    """Images are cropped magnitudes (h, w). `weights` are the filters (F, k, k), μ (h, w) and Λ (F, h, w)."""
+    """Images are cropped magnitudes (h, w). `weights` are the filters (F, k, k), μ (h, w) and Λ (F or 2F, h, w)."""
 
     title: str
     mask: np.ndarray

@@ -53,7 +53,6 @@ class LayerWeights(nn.Module):
         if measurement.encoding.maps is not None:
             # Coil maps are never exact, so Ku = b has no solution even without noise.
             return Penalty(gamma + floor)
-        # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT. `floor` stays in the
-        # graph so that every parameter has a gradient, which DDP insists on.
-        gamma = torch.where(measurement.rate < 1, gamma, 0) + 0 * floor
+        # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
+        gamma = torch.where(measurement.rate < 1, gamma, 0)
         return Penalty(gamma) if gamma.requires_grad or gamma.any() else Equality()

@@ -7,6 +7,7 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.io import CheckpointIO
 
+from unrolled_admm.errors import InputError
 from unrolled_admm.io.checkpoint import read_checkpoint, save_network, write_checkpoint
 from unrolled_admm.io.parameters import export_parameters
 
@@ -35,6 +36,8 @@ class Checkpoints(Callback):
             trainer.should_stop = True  # which, unlike reaching max_steps, makes Lightning validate once more
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if not all(parameter.isfinite().all() for parameter in module.parameters()):
+            raise InputError("the weights are no longer finite; the checkpoints written so far are whole")
         psnr = float(trainer.callback_metrics.get("val/psnr", math.nan))
         if psnr > self.best or self.best == -math.inf:
             self.best = max(self.best, psnr)

@@ -14,6 +14,7 @@ from unrolled_admm.options import check_number
 from unrolled_admm.report.metrics import ssim
 from unrolled_admm.training.datasets import Sample
 
+_SSIM_WINDOW = 7
 _BEST_MSE = 1e-5  # log_mse stops rewarding a slice at about 50 dB, so that empty ones do not dominate
 
 
@@ -54,5 +55,7 @@ class Loss:
         if self.l1:
             total = total + self.l1 * modulus(squares).mean((1, 2))
         if self.ssim:
+            if min(target.shape[1:]) < _SSIM_WINDOW:
+                raise InputError(f"loss.ssim needs images of at least {_SSIM_WINDOW} pixels a side")
             total = total + self.ssim * (1 - ssim(modulus_image, target, target.amax((1, 2))))
         return total

@@ -19,6 +19,7 @@ from unrolled_admm.solver.network import Network
 from unrolled_admm.training.datasets import Sample, ValidationSet
 from unrolled_admm.training.losses import Loss
 
+LOGGED_METRICS = ("psnr", "ssim", "nmse")
 _DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last share of the run
 _Rows = dict[tuple[int, int], Tensor]
 
@@ -45,13 +46,13 @@ class TrainingModule(LightningModule):
     ) -> None:
         super().__init__()
         self.network, self.loss, self.rates, self.validation, self.real = network, loss, optimizer, validation, real
-        self.progress = 0.0
+        self.progress = 0.0  # the share of the run that has passed
         self._rows: dict[str, _Rows] = {"val": {}, "classical": {}}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scalars = [*self.network.layers.parameters(), *self.network.schedule.parameters()]
         others = list(self.network.regularizer.parameters()) if self.network.regularizer else []
-        return torch.optim.Adam([{"params": scalars}, {"params": others}], betas=(0.9, 0.99), fused=True)
+        return torch.optim.Adam([{"params": scalars}, {"params": others}], betas=(0.9, 0.99), foreach=True)
 
     def on_train_batch_start(self, batch: list[Sample], batch_idx: int) -> None:
         trainer = self.trainer
@@ -78,7 +79,7 @@ class TrainingModule(LightningModule):
             losses.append(loss)
         loss = torch.cat(losses).mean()
         self._require_finite("loss", loss)
-        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        self.log("train/loss", loss, batch_size=1)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -116,8 +117,8 @@ class TrainingModule(LightningModule):
             for place in sorted(rows):
                 volumes.setdefault(place[0], []).append(rows[place])
             means = mean_metrics(volume_metrics(torch.cat(volume)) for volume in volumes.values())
-            for metric in ("psnr", "ssim", "nmse"):
-                self.log(f"{name}/{metric}", means[metric], prog_bar=metric == "psnr", sync_dist=True)
+            for metric in LOGGED_METRICS:
+                self.log(f"{name}/{metric}", means[metric], sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = header(self.network)
