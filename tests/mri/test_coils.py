@@ -40,6 +40,7 @@ def test_espirit_agrees_with_bart_ecalib(tmp_path):
     kspace = torch.from_numpy(scan.read_kspace())
     theirs = torch.from_numpy(read_maps(tmp_path / "maps.cfl", scan.shape).read(0, 1))
     image = ifft2c(kspace).abs().square().sum(1).sqrt()[0]
+    image[:4] = image[-4:] = 0  # the phantom nearly meets itself across the edge, where one set of maps is ambiguous
     agreement = overlap(estimate_maps(kspace, torch.ones(1, 1, 48, dtype=bool)), theirs, image > 0.1 * image.max())
     assert agreement.min() > 0.99
 
@@ -72,4 +73,4 @@ def test_compression_keeps_the_model_and_most_of_the_signal():
     kspace, maps = compress(KSPACE, 3, MAPS)
     torch.testing.assert_close(kspace, fft2c(maps * IMAGE), atol=1e-5, rtol=0)
     assert kspace.shape[1] == 3
-    assert kspace.norm() > 0.98 * KSPACE.norm()
+    torch.testing.assert_close(kspace.norm(), torch.linalg.svdvals(KSPACE[0].flatten(1))[:3].norm())

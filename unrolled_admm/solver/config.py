@@ -147,7 +147,7 @@ def _check_types(config: Any, prefix: str) -> None:
             largest = _LARGEST.get(item.name, 10**9)
             valid, wanted = type(value) is int and 1 <= value <= largest, f"a whole number from 1 to {largest}"
         else:
-            kind = getattr(item.type, "__origin__", kinds[0])
+            kind: Any = getattr(item.type, "__origin__", kinds[0])
             valid, wanted = isinstance(value, kind), "true or false" if kind is bool else f"a {kind.__name__}"
         if not valid:
             raise InputError(f"{prefix}{item.name}={value!r} must be {wanted}")

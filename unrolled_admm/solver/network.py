@@ -65,9 +65,8 @@ class Network(nn.Module):
             kind(sigma_rule=config.sigma_rule, bounded=config.bounded, **steps) for steps in per_layer([*kind.defaults])
         )
         self.schedule = nn.ModuleList(LayerWeights(config, row) for row in per_layer(LayerWeights.names(config)))
-        self.regularizer = config.regularizer and Regularizer(
-            config.regularizer, runs=math.ceil(depth / config.regularizer.renew_every)
-        )
+        learned = config.regularizer
+        self.regularizer = Regularizer(learned, runs=math.ceil(depth / learned.renew_every)) if learned else None
         self._wavelet = Wavelet(config.wavelet, config.levels)
         # Fixed steps inside the theorems' ranges, whatever the layers before have learned.
         self._frozen: Layer = kind(sigma=config.frozen_sigma, tau2=1.0, tau3=1.0)

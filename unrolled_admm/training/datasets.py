@@ -98,13 +98,13 @@ class TrainingSet(_Slices):
 
     def __getitem__(self, key: Sequence[int]) -> Sample:
         rng, (volume, index) = np.random.default_rng(key), self.places[key[0]]
-        acquisition = self.volumes[volume][rng.integers(len(self.volumes[volume]))]
+        acquisition = self.volumes[volume][int(rng.integers(len(self.volumes[volume])))]
         if not (self.simulates and acquisition.is_fully_sampled):
             kspace, mask, maps, target = self._read(acquisition, volume, index, key)
             assert target is not None
             return Sample(kspace, mask.expand(-1, *kspace.shape[2:]), maps, target)
 
-        size = self.crops[rng.integers(len(self.crops))] if self.crops else None
+        size = self.crops[int(rng.integers(len(self.crops)))] if self.crops else None
         crop = (size[0], size[1]) if size else None
         coils, maps = augment(rng, self._full(acquisition, volume, index), self.changes, crop, real=self.real)
         level = log_uniform(rng, 0.005, 0.05) if rng.random() < self.changes.input_noise else 0.0

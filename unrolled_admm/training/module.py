@@ -70,7 +70,7 @@ class TrainingModule(LightningModule):
     def training_step(self, batch: list[Sample], batch_idx: int) -> Tensor:
         tail, losses = 0, []
         if self.loss.settled and self.progress >= self.loss.tail_from:
-            tail = int(np.random.default_rng(self.global_step).integers(*self.loss.tail, endpoint=True))
+            tail = int(np.random.default_rng(self.global_step).integers(self.loss.tail[0], self.loss.tail[1] + 1))
         for sample in batch:
             out = self.network.unroll(sample.kspace, sample.mask, sample.maps, self.real, tail)
             loss = self.loss(out.image, sample, out.scale)

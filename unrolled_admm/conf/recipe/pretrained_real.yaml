@@ -1,0 +1,20 @@
+# @package _global_
+# The shipped weights for real images. These are mostly processed magnitude images, with little noise left.
+defaults:
+  - pretrained
+  - _self_
+
+real: true
+
+mask:
+  acceleration: [2, 3, 4, 4, 5, 5, 6, 8, 10]
+
+augment:
+  contrast: 0.5
+  texture: 0.3
+  coils: 0.05
+  scan_noise: 0.3
+  input_noise: 0.1
+
+trainer:
+  max_time: "00:00:18:00"
