@@ -139,6 +139,13 @@ def test_scalars_can_be_read_and_loaded():
         fresh.load_scalars({"tau1": [8, 8, 8, 1]})
 
 
+def test_loaded_values_of_fixed_scalars_survive_an_override():
+    network = load_model("paper_sgs")
+    network.load_scalars({"mu": [2], "lam": [[0.1, 1, 2, 3]]})
+    values = load_model(network, max_iterations=5).scalars()
+    assert (values["mu"].tolist(), values["lam"].tolist()) == ([2], [[0.1, 1, 2, 3]])
+
+
 @each_algorithm
 def test_the_regulariser_follows_scale_and_global_phase(algorithm):
     _, kspace, mask, maps = scan(13, 9, coils=2)

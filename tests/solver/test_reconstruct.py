@@ -6,6 +6,8 @@ import torch
 from toy import noise, scan
 
 from unrolled_admm import InputError, load_model, reconstruct
+from unrolled_admm.cli.sources import head_slice
+from unrolled_admm.mri.masks import MaskConfig, make_mask
 from unrolled_admm.operators.fourier import fft2c
 
 
@@ -69,6 +71,23 @@ def test_all_forms_of_a_line_mask_agree_and_unsampled_data_are_ignored():
     expected = reconstruct(kspace[:, 0]).image.expand(2, -1, -1)
     for form in (line, 255 * line.byte(), line.expand(12, 10), line.expand(2, 10), line.expand(2, 12, 10).float()):
         torch.testing.assert_close(reconstruct(full, form).image, expected)
+
+
+@pytest.mark.parametrize("model", ["classical", "paper_generalized", "pretrained"])
+@pytest.mark.parametrize("shape", [(9, 7), (2, 3, 9, 7)])
+def test_zeros_without_a_mask_give_zeros(model, shape):
+    result = reconstruct(np.zeros(shape, np.complex64), model=model)
+    assert not result.image.any()
+    assert set(result.stop_reasons) == {"no_signal"}
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_pretrained_beats_classical_on_the_head_slice_that_it_never_saw(real):
+    head = torch.tensor(head_slice(), dtype=torch.float32)[1:, 20:-21]
+    mask = make_mask(MaskConfig("radial", 5), head.shape)
+    images = (reconstruct(fft2c(head), mask, model=name, real=real).image for name in ("pretrained", "classical"))
+    learned, classical = (error(image.abs(), head) for image in images)
+    assert learned < classical
 
 
 def test_one_fully_sampled_coil_gives_its_inverse_fft():

@@ -186,3 +186,7 @@ class Network(nn.Module):
                 raise InputError(f"{name} differs between layers, which needs learn.{name}=per_layer")
             for scalar, row in zip(columns[name], rows, strict=True):
                 scalar.restart(row)
+            if self.config.learn[name] == "fixed":  # a fixed value lives in the config, not in the state dict
+                start: Any = columns[name][0].start
+                changes: Any = {"lam_lowpass": start[0], "lam": start[1:]} if name == "lam" else {name: start}
+                self.config = replace(self.config, **changes)
