@@ -13,7 +13,7 @@ $(READY): pyproject.toml
 
 demo: $(READY)
 	$(BIN)/python eval.py output=outputs/demo/phantom
-	$(BIN)/python eval.py input=head mask=radial output=outputs/demo/head
+	$(BIN)/python eval.py input=head mask=radial mask.rate=0.2 model=pretrained output=outputs/demo/head
 
 test: $(READY)
 	$(BIN)/python -m pytest

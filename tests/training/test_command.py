@@ -57,8 +57,9 @@ def test_a_run_fills_tensorboard_and_its_printed_command_repeats_its_metrics(roo
     assert {"train/loss", "val/psnr", "val/ssim", "val/nmse", "classical/psnr", "classical/ssim"} <= {*tags["scalars"]}
     figures = {"layers/parameters", "layers/PSNR and KKT residual", "regulariser/filters and weight maps"}
     assert figures | {"slice 0/target, zero-filled, result, 5x error"} <= {*tags["images"]}
-    assert b"model/layers" in logged.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    assert b"model.layers" in logged.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     assert logged.PluginTagToContent("custom_scalars")
+    assert [math.isfinite(event.value) for event in logged.Scalars("val/psnr")] == [True]
 
     assert evaluate.main([*shlex.split(capsys.readouterr().out.splitlines()[-1])[2:], "converge=false"]) == 0
     scores = json.loads((output / "eval" / "metrics.json").read_text())["mean"]

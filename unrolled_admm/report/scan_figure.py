@@ -99,7 +99,7 @@ def weights_figure(title: str, image: np.ndarray, filters: np.ndarray, mu: np.nd
         show(first, taps, f"Filter {index}, ±{reach:.2g}", reach, bottom=-reach, colours="RdBu_r")
         for axes, part, weights in zip(below, parts, lam[index :: len(filters)], strict=False):
             top = float(np.percentile(weights, 99.5))
-            show(axes, weights, f"{part}, 0 to {top:.2g}", top, colours="viridis")
+            show(axes, weights, f"{part}, 0 to {top:.3g}", top, colours="viridis")
     return figure
 
 

@@ -1,6 +1,7 @@
 """What TensorBoard shows after each validation, beyond the scalars that the module logs."""
 
 import io
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
+from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
 
 from unrolled_admm.acquisition import root_sum_of_squares
@@ -27,9 +29,16 @@ class Dashboard(Callback):
         self.hyperparameters = hyperparameters
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
         logger: Any = trainer.logger
-        # Declared as NaN, which TensorBoard does not draw, so that its table of runs gets these columns.
-        logger.log_hyperparams(self.hyperparameters, {f"val/{name}": float("nan") for name in LOGGED_METRICS})
+        logger.log_hyperparams(self.hyperparameters)
+        # Lightning would declare the metrics by logging a made-up first value, which spoils their charts.
+        flat = {
+            key: value if isinstance(value, int | float) else str(value) for key, value in _flat(self.hyperparameters)
+        }
+        for summary in hparams(flat, {f"val/{name}": 0 for name in LOGGED_METRICS}):
+            logger.experiment.file_writer.add_summary(summary)
         charts = {name: ["Multiline", [f"val/{name}", f"classical/{name}"]] for name in LOGGED_METRICS}
         logger.experiment.add_custom_scalars({"Beside the classical solver": charts})
 
@@ -64,6 +73,11 @@ class Dashboard(Callback):
                 figures["regulariser/filters and weight maps"] = drawn
             for name, figure in figures.items():
                 writer.add_image(name, _pixels(figure), step, dataformats="HWC")
+
+
+def _flat(options: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in options.items():
+        yield from _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
 def _pixels(figure: Figure) -> np.ndarray:
