@@ -99,7 +99,7 @@ def reconstruct(
     given_maps = None if maps is None else checked_maps(maps, data)
     truth = None if reference is None else checked_reference(reference, data)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def one_slice(index: int) -> Reconstruction:
         at = slice(index, index + 1)
         coil_maps = _coil_maps(data[at], masks[at]) if given_maps is None else given_maps[at]

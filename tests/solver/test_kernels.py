@@ -39,6 +39,14 @@ def test_fused_and_plain_solvers_agree(options, preset, term, lowpass, precision
     torch.testing.assert_close(fused, plain, rtol=0, atol=precision[1])
 
 
+@pytest.mark.parametrize("shape", [(64, 128), (90, 368), (61, 49), (67, 16), (16, 134)], ids=str)
+@pytest.mark.parametrize("lines", [False, True])
+def test_every_radix_agrees_and_large_primes_take_the_plain_path(shape, lines):
+    _, kspace, mask, maps = scan(*shape, coils=2, lines=lines)
+    fused, plain = (load_model("paper_sgs", layers=3, fused=on)(kspace, mask, maps) for on in (True, False))
+    torch.testing.assert_close(fused, plain, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("wavelet", [{"wavelet": "db2"}, {"levels": 2}])
 def test_other_wavelets_agree(wavelet):
     _, kspace, mask, _ = scan(9, 11)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 
 # Reordering sums lets them vectorise. NaN and Inf keep their meaning, so that a diverged run shows.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
@@ -18,31 +18,50 @@ _PARTS = {letter: np.dtype(letter.lower()) for letter in "fdFD"}
 inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always", **_OPTIONS)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if any cache folder can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
-def pixels(values: Tensor) -> np.ndarray:
-    """The tensor as a C-ordered array, without a copy where that can be."""
-    try:
-        return np.ascontiguousarray(values.numpy())
-    except RuntimeError:  # it wants a gradient or is lazily conjugated; forcing every time costs several times more
-        return np.ascontiguousarray(values.numpy(force=True))
+def uncounted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled` for a function that makes no arrays, without the reference counts that would enter its inner loops."""
+    return compiled(function, _nrt=False)
 
 
 def floats(values: Tensor) -> np.ndarray:
-    """`pixels` as a real array, with real and imaginary parts alternating along the last axis."""
-    array = pixels(values)
+    """The tensor as a real C-ordered array, without a copy where that can be.
+
+    Real and imaginary parts alternate along the last axis.
+    """
+    try:
+        array = np.ascontiguousarray(values.numpy())
+    except RuntimeError:  # it wants a gradient or is lazily conjugated; forcing every time costs several times more
+        array = np.ascontiguousarray(values.numpy(force=True))
     return array.view(_PARTS[array.dtype.char])
 
 
+def empty_like(values: Tensor) -> Tensor:
+    """A C-ordered tensor for a loop to fill."""
+    return torch.empty_like(values, memory_format=torch.contiguous_format)
+
+
 def per_slice(like: np.ndarray, *values: PerSlice) -> np.ndarray:
-    """A row for each value, with a number for each slice of `like`, in its precision."""
-    numbers = np.empty((len(values), len(like)), like.dtype)
-    for row, value in enumerate(values):
-        numbers[row] = value if isinstance(value, float) else pixels(torch.as_tensor(value))
+    """A row of the values for each slice of `like`, in its precision."""
+    if len(like) == 1 and set(map(type, values)) == {float}:
+        return np.array([values], like.dtype)
+    numbers = np.empty((len(like), len(values)), like.dtype)
+    for column, value in enumerate(values):
+        numbers[:, column] = value if isinstance(value, float) else floats(torch.as_tensor(value))
     return numbers
+
+
+def bracket_arrays(source: Tensor | Bracket) -> tuple[Tensor, tuple[np.ndarray, ...], np.ndarray]:
+    """One of its images, its four arrays, and the last one's factor per slice. A lone image has no factors."""
+    if isinstance(source, Tensor):
+        array = floats(source)
+        return source, (array,) * 4, np.empty(0, array.dtype)
+    arrays = tuple(map(floats, (*source.terms, source.last)))
+    return source.last, arrays, per_slice(arrays[0], source.factor).ravel()

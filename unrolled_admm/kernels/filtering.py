@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from unrolled_admm.kernels import sweep
-from unrolled_admm.kernels.compiler import floats, per_slice
+from unrolled_admm.kernels.compiler import bracket_arrays, empty_like, floats, per_slice
 from unrolled_admm.kernels.lanes import LANES
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.base import Stencil
@@ -16,25 +16,20 @@ from unrolled_admm.operators.base import Stencil
 
 def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
     """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
-    terms: tuple[np.ndarray, ...]
-    if isinstance(source, Tensor):
-        image, terms = source, (floats(source),) * 4
-        factor = np.empty(0, terms[0].dtype)
-    else:
-        image, terms = source.last, tuple(map(floats, (*source.terms, source.last)))
-        factor = per_slice(terms[0], source.factor)[0]
+    image, terms, factor = bracket_arrays(source)
     pixels = terms[0]
     arrays = {name: floats(tensor) for name, tensor in tensors.items() if tensor is not None}
     unused = np.empty((0, 0, 0, 0), pixels.dtype)
     bands, size = stencil.taps.shape[:2]
     radius = arrays.get("radius", unused).astype(pixels.dtype, copy=False)
-    sweep.sweep_loop(mode, size, bands // (radius.shape[1] or bands), 1 + image.is_complex())(
+    group, saving = bands // (radius.shape[1] or bands), "saved" in arrays and mode in (sweep.PROJECT, sweep.ENERGY)
+    sweep.sweep_loop(mode, size, group, 1 + image.is_complex(), radius.shape[3] == 1, saving)(
         terms,
         factor,
         arrays.get("dual", unused),
         floats(stencil.taps).astype(pixels.dtype, copy=False),
         stencil.origin,
-        per_slice(pixels, step)[0],
+        per_slice(pixels, step).ravel(),
         radius,
         arrays.get("out", unused),
         arrays.get("saved", unused),
@@ -56,7 +51,7 @@ def projected_step(
     stencil: Stencil, dual: Tensor, image: Tensor | Bracket, step: PerSlice, radius: Tensor, saved: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
-    out, out_image = dual.new_empty(dual.shape), dual.new_empty(dual.shape[0], *dual.shape[2:])
+    out, out_image = empty_like(dual), empty_like(image if isinstance(image, Tensor) else image.last)
     _run(sweep.PROJECT, stencil, image, step, dual=dual, radius=radius, out=out, saved=saved, out_image=out_image)
     return out, out_image
 

@@ -1,86 +1,165 @@
-"""The x₃ step around two bare FFTs: the mask, the data and the normalisation share one pass between them."""
+"""The whole x₃ step in one loop: the bracket, the coil maps, the FFT, the update of the samples, and the way back."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.compiler import compiled, floats, per_slice, pixels
-from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.kernels.compiler import bracket_arrays, compiled, empty_like, floats, inlined, per_slice, uncounted
+from unrolled_admm.kernels.fft import SPARE, Plan, make_plan, transform
+from unrolled_admm.kernels.lanes import LANES, aligned, alternate, load, splat, store, swap_parts, transpose
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.fourier import CompactFourier
 
-
-@compiled
-def _expand(image: ndarray, maps: ndarray, coils: ndarray) -> None:
-    for s in range(len(coils)):
-        for c in range(coils.shape[1]):
-            source, sensitivity, out = image[s], maps[s % len(maps), c], coils[s, c]
-            for j in range(len(out)):
-                out[j] = sensitivity[j] * source[j]
+_ROWS = LANES // 2  # a vector holds one complex number of each of this many rows
 
 
-@compiled
-def _reduce(coils: ndarray, maps: ndarray, image: ndarray) -> None:
-    for s in range(len(coils)):
-        for c in range(coils.shape[1]):
-            source, sensitivity, out = coils[s, c], maps[s % len(maps), c], image[s]
-            for j in range(len(out)):
-                out[j] += np.conj(sensitivity[j]) * source[j]
+@inlined
+def _product(values: Any, weights: Any, turn: Any) -> Any:
+    """The complex product; `turn` is (−1, 1, ...), or its negative to conjugate the weights."""
+    swapped = swap_parts(weights)
+    return values * alternate(weights, swapped) + swap_parts(values) * turn * alternate(swapped, weights)
 
 
-@compiled
+@uncounted
 def _update(
-    spectrum: ndarray, dual: ndarray, data: ndarray, places: ndarray, counts: ndarray, weights: ndarray, out: ndarray
+    tile: ndarray,
+    rows: ndarray,
+    columns: ndarray,
+    starts: ndarray,
+    places: ndarray,
+    dual: ndarray,
+    data: ndarray,
+    weights: ndarray,
+    out: ndarray,
 ) -> None:
-    """Write the new x₃ to `out`, and replace `spectrum` by its zero-filled spectrum. Arrays hold real pairs."""
-    for s in range(len(out)):
-        unit, step, data_weight, factor = weights[0, s], weights[1, s], weights[2, s], weights[3, s]
-        sampled = places[s % len(places), : counts[s % len(counts)]]
-        for c in range(out.shape[1]):
-            plane, old, measured, new = spectrum[s, c], dual[s, c], data[s, c], out[s, c]
-            for k in range(len(sampled)):
-                at = np.uint64(2 * sampled[k])
-                new[2 * k], new[2 * k + 1] = plane[at], plane[at + np.uint64(1)]
-            for k in range(2 * len(sampled)):
-                new[k] = factor * (old[k] + step * unit * new[k] + data_weight * measured[k])
-            for k in range(2 * len(sampled), len(new)):
-                new[k] = 0
-            for k in range(len(plane)):
-                plane[k] = 0
-            for k in range(len(sampled)):
-                at = np.uint64(2 * sampled[k])
-                plane[at], plane[at + np.uint64(1)] = unit * new[2 * k], unit * new[2 * k + 1]
+    """Write the new x₃ of these rows to `out`, and replace their spectrum in `tile` by its zero-filled spectrum."""
+    unit, step, data_weight, factor = weights[0], weights[1], weights[2], weights[3]
+    one, two = np.uint64(1), np.uint64(2)
+    for lane, row in enumerate(rows):
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            at = np.uint64(columns[np.uint64(places[k] - row * len(columns))] * LANES + 2 * lane)
+            out[two * k], out[two * k + one] = tile[at], tile[at + one]
+        for j in range(2 * starts[row], 2 * starts[row + 1], LANES):
+            left = 2 * starts[row + 1] - j
+            moved = load(dual, j, left, 1) + splat(step * unit) * load(out, j, left, 1)
+            store(out, j, left, 1, splat(factor) * (moved + splat(data_weight) * load(data, j, left, 1)))
+    for column in range(len(columns)):
+        store(tile, column * LANES, LANES, 1, splat(tile.dtype.type(0)))
+    for lane, row in enumerate(rows):
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            at = np.uint64(columns[np.uint64(places[k] - row * len(columns))] * LANES + 2 * lane)
+            tile[at], tile[at + one] = out[two * k], out[two * k + one]
 
 
-def _planes(values: Tensor) -> ndarray:
-    return pixels(values).reshape(*values.shape[:-2], -1)
+@cache
+def _loop(parts: int) -> Callable[..., None]:
+    """The loop for complex images (`parts` = 1, as `load` counts), or for real ones (2)."""
+
+    @compiled
+    def loop(
+        terms: tuple[ndarray, ndarray, ndarray, ndarray],
+        factor: ndarray,
+        maps: ndarray,
+        down: Plan,
+        along: Plan,
+        starts: ndarray,
+        places: ndarray,
+        dual: ndarray,
+        data: ndarray,
+        weights: ndarray,
+        out: ndarray,
+        out_image: ndarray,
+    ) -> None:
+        image, second, third, last = terms
+        height, length, coils = image.shape[1], 2 * len(along.roots), out.shape[1]
+        # Under a line mask rows do not mix, so a few at a time make the whole journey.
+        mixed = len(down.roots) > 1
+        strip, pitch = height if mixed else _ROWS, (-(-length // LANES) | 1) * LANES
+        plane = aligned(-(-strip // _ROWS) * _ROWS * pitch, image)
+        tile, spare = aligned(_ROWS * pitch, image), aligned(SPARE, image)
+        zero, one, rows = splat(image.dtype.type(0)), splat(image.dtype.type(1)), np.empty(_ROWS, np.int64)
+        turn = alternate(zero - one, one)
+        for s in range(len(out)):
+            mask = s % len(starts)
+            out[s, :, 2 * starts[mask, height] :] = 0
+            for top in range(0, height, strip):
+                count = min(strip, height - top)
+                for coil in range(coils):
+                    source = (s * height + top) * length
+                    sensitivity = ((s % max(len(maps), 1) * coils + coil) * height + top) * length
+                    for i in range(count):
+                        for j in range(0, length, LANES):
+                            at, left = i * length + j, length - j
+                            values = load(image, source + at, left, parts)
+                            if len(factor):
+                                values = values + load(second, source + at, left, parts)
+                                values = values + load(third, source + at, left, parts)
+                                values = values + splat(factor[s]) * load(last, source + at, left, parts)
+                            values = alternate(values, zero) if parts == 2 else values
+                            if len(maps):
+                                values = _product(values, load(maps, sensitivity + at, left, 1), turn)
+                            store(plane, i * pitch + j, LANES, 1, values)
+                    for j in range(0, length if mixed else 0, LANES):
+                        transform(plane, j, pitch, down.radices, down.roots, spare, False)
+
+                    for first in range(0, count, _ROWS):
+                        live = min(_ROWS, count - first)
+                        for lane in range(live):
+                            rows[lane] = down.frequencies[first + lane] if mixed else top + lane
+                        for j in range(0, length, LANES):
+                            transpose(plane, first * pitch + j, pitch, tile, j * _ROWS, LANES)
+                        transform(tile, 0, LANES, along.radices, along.roots, spare, False)
+                        samples = (starts[mask], places[mask], dual[s, coil], data[s, coil], weights[s], out[s, coil])
+                        _update(tile, rows[:live], along.places, *samples)
+                        transform(tile, 0, LANES, along.radices, along.roots, spare, True)
+                        for j in range(0, length, LANES):
+                            transpose(tile, j * _ROWS, LANES, plane, first * pitch + j, pitch)
+
+                    for j in range(0, length if mixed else 0, LANES):
+                        transform(plane, j, pitch, down.radices, down.roots, spare, True)
+                    unit = splat(weights[s, 0])
+                    for i in range(count):
+                        for j in range(0, length, LANES):
+                            at, left = i * length + j, length - j
+                            values = unit * load(plane, i * pitch + j, LANES, 1)
+                            if len(maps):
+                                values = _product(values, load(maps, sensitivity + at, left, 1), zero - turn)
+                            if coil:
+                                values = values + load(out_image, source + at, left, parts)
+                            store(out_image, source + at, left, parts, values)
+
+    return loop
+
+
+def _plans(operator: CompactFourier, dtype: np.dtype) -> tuple[Plan | None, Plan | None]:
+    return make_plan(operator.shape[0] if len(operator.axes) == 2 else 1, dtype), make_plan(operator.shape[1], dtype)
+
+
+def supports(operator: CompactFourier) -> bool:
+    """Whether the loop has FFTs of these lengths."""
+    return all(_plans(operator, np.dtype(np.float32)))
 
 
 def data_step(
     operator: CompactFourier,
     dual: Tensor,
-    image: Tensor,
+    image: Tensor | Bracket,
     data: Tensor,
     step: PerSlice,
     data_weight: PerSlice,
     factor: PerSlice,
 ) -> tuple[Tensor, Tensor]:
     """x = factor · (dual + step · K image + data_weight · data) and Kᵀx."""
-    image = image.to(dual.dtype) if operator.real else image
-    if operator.maps is None:
-        coils = image  # a single coil goes without its axis
-    else:
-        coils = dual.new_empty(*dual.shape[:2], *operator.shape)
-        _expand(_planes(image), _planes(operator.maps), _planes(coils))
-    spectrum = torch.fft.fftn(coils, dim=operator.axes).contiguous()
-    del coils
-    out, planes = dual.new_empty(dual.shape), floats(spectrum).reshape(*dual.shape[:2], -1)
-    weights = per_slice(planes, operator.unit, step, data_weight, factor)
-    _update(planes, floats(dual), floats(data), operator.places.numpy(), operator.counts.numpy(), weights, floats(out))
-    coils = torch.fft.ifftn(spectrum, dim=operator.axes, norm="forward")
-    if operator.maps is None:
-        image = coils
-    else:
-        image = image.new_zeros(image.shape)
-        _reduce(_planes(coils), _planes(operator.maps), _planes(image))
-    return out, image.real.contiguous() if operator.real else image
+    like, terms, last_factor = bracket_arrays(image)
+    dtype, old = last_factor.dtype, floats(dual)
+    out, out_image = empty_like(dual), empty_like(like)
+    maps = np.empty((0, 0, 0, 0), dtype) if operator.maps is None else floats(operator.maps)
+    weights = per_slice(old, operator.unit, step, data_weight, factor)
+    samples = (operator.starts.numpy(), operator.places.numpy(), old, floats(data), weights)
+    outputs = floats(out), floats(out_image)
+    _loop(2 if operator.real else 1)(terms, last_factor, maps, *_plans(operator, dtype), *samples, *outputs)
+    return out, out_image

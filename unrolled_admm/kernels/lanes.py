@@ -8,10 +8,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
+
+from unrolled_admm.kernels.compiler import inlined
 
 LANES = 16
 
@@ -126,6 +129,57 @@ def sum_parts(context: Any, lanes: Any, parts: Any) -> Any:
         return builder.fadd(values, _pick(builder, values, (lane ^ 1 for lane in range(LANES)))) if paired else values
 
     return lanes(lanes, parts), generate
+
+
+@intrinsic
+def swap_parts(context: Any, lanes: Any) -> Any:
+    """The two lanes of each pair exchanged."""
+    order = [lane ^ 1 for lane in range(LANES)]
+    return lanes(lanes), lambda context, builder, signature, arguments: _pick(builder, arguments[0], order)
+
+
+@intrinsic
+def alternate(context: Any, even: Any, odd: Any) -> Any:
+    """The even lanes of one vector and the odd lanes of the other."""
+    order = _indices(lane + lane % 2 * LANES for lane in range(LANES))
+    return even(even, odd), lambda context, builder, signature, arguments: builder.shuffle_vector(*arguments, order)
+
+
+@intrinsic
+def transpose(context: Any, source: Any, start: Any, pitch: Any, target: Any, to: Any, to_pitch: Any) -> Any:
+    """Copy a square of LANES/2 × LANES/2 pairs, transposed. Its rows are vectors that lie `pitch` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def addresses(first: int) -> list[Any]:
+            array, offset, step = arguments[first : first + 3]
+            kind = signature.args[first]
+            data = context.make_array(kind)(context, builder, array).data
+            pointer = ir.VectorType(context.get_value_type(kind.dtype), LANES).as_pointer()
+            offsets = (builder.add(offset, builder.mul(step, step.type(row))) for row in range(LANES // 2))
+            return [builder.bitcast(builder.gep(data, [at]), pointer) for at in offsets]
+
+        rows = [builder.load(address, align=1) for address in addresses(0)]
+        for bit in (1 << power for power in range(LANES.bit_length() - 2)):
+            # Exchange this bit of the row's number with the same bit of the pair's.
+            low = [lane - 2 * bit + LANES if lane & 2 * bit else lane for lane in range(LANES)]
+            orders = _indices(low), _indices(lane + 2 * bit for lane in low)
+            rows = [
+                builder.shuffle_vector(rows[row & ~bit], rows[row | bit], orders[bool(row & bit)])
+                for row in range(len(rows))
+            ]
+        for row, address in zip(rows, addresses(3), strict=True):
+            builder.store(row, address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@inlined
+def aligned(length: int, like: np.ndarray) -> np.ndarray:
+    """An empty flat array in the precision of `like` whose vectors do not straddle cache lines."""
+    room = np.empty(length + LANES, like.dtype)
+    skip = -(np.intp(room.ctypes.data) // room.itemsize) % LANES
+    return room[skip : skip + length]
 
 
 @intrinsic

@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.compiler import compiled, floats, per_slice
+from unrolled_admm.kernels.compiler import compiled, empty_like, floats, per_slice
 from unrolled_admm.operators.arithmetic import PerSlice
 
 _RUN = 1024  # squares are summed in runs of this length, and the runs in double precision
@@ -19,7 +19,7 @@ def _flat(values: Tensor) -> ndarray:
 @compiled
 def _combine(terms: tuple[ndarray, ...], last: ndarray, weights: ndarray, out: ndarray) -> None:
     for s in range(len(out)):
-        factor, last_factor = weights[0, s], weights[1, s]
+        factor, last_factor = weights[s, 0], weights[s, 1]
         for j in range(out.shape[1]):
             total = out.dtype.type(0)
             for index in range(len(terms)):
@@ -45,7 +45,7 @@ def _norm_of_sum(terms: tuple[ndarray, ...], out: ndarray) -> None:
 
 def combine(terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, last_weight: PerSlice) -> Tensor:
     """weight · Σ terms + last_weight · last."""
-    out = last.new_empty(last.shape)
+    out = empty_like(last)
     flat = _flat(out)
     _combine(tuple(map(_flat, terms)), _flat(last), per_slice(flat, weight, last_weight), flat)
     return out

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from unrolled_admm.kernels.compiler import compiled, inlined
-from unrolled_admm.kernels.lanes import LANES, if_less, inverse_root, load, splat, store, sum_parts
+from unrolled_admm.kernels.lanes import LANES, aligned, if_less, inverse_root, load, splat, store, sum_parts
 
 PROJECT, PROJECT_GRADIENT, ENERGY, ENERGY_GRADIENT = range(4)
 
@@ -49,16 +49,16 @@ def _filtered(
 
 
 @cache
-def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., None]:
-    """The loop for size × size filters, and `group` bands (1 or 2) to a ball.
+def sweep_loop(mode: int, size: int, group: int, parts: int, uniform: bool, saving: bool) -> Callable[..., None]:
+    """The loop for size × size filters, and `group` bands (1 or 2) to a ball, whose radius may be `uniform` in a row.
 
     With v = dual + step · A image, it writes
 
     | mode | out | saved | per_pixel | out_image |
     |---|---|---|---|---|
-    | PROJECT | Π(v) | v, unless empty | | Aᵀ out |
+    | PROJECT | Π(v) | v, if `saving` | | Aᵀ out |
     | PROJECT_GRADIENT | Π′(saved) v | read | gradient of the radius | Aᵀ out |
-    | ENERGY | | A image, unless empty | its squared modulus | |
+    | ENERGY | | A image, if `saving` | its squared modulus | |
     | ENERGY_GRADIENT | 2 · per_pixel · saved | read | read | Aᵀ out |
 
     The image is terms[0] or, unless `factor` is empty, terms[0] + terms[1] + terms[2] + factor · terms[3].
@@ -84,13 +84,13 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
         image, second, third, last = terms
         slices, height, length = image.shape
         bands, plane, pitch = len(taps), height * length, _pitch(length)
-        window, out_window = np.zeros(size * pitch, image.dtype), np.zeros(bands * size * pitch, image.dtype)
+        window, out_window = aligned(size * pitch, image), aligned(bands * size * pitch, image)
+        window[:], out_window[:] = 0, 0
         flipped = taps[:, ::-1, ::-1].copy()
         zero, one = splat(image.dtype.type(0)), splat(image.dtype.type(1))
         floor = splat(np.sqrt(np.finfo(image.dtype).tiny))
         live = np.ones(bands // group, np.bool_)
-        uniform = radius.shape[3] == 1
-        if mode == PROJECT and uniform and radius.size == len(live) and not len(saved):
+        if mode == PROJECT and uniform and radius.size == len(live) and not saving:
             for ball in range(len(live)):
                 live[ball] = radius[0, ball, 0, 0] != 0  # a ball of radius zero, as the paper's low-pass band has
         for s in range(slices):
@@ -136,7 +136,7 @@ def sweep_loop(mode: int, size: int, group: int, parts: int) -> Callable[..., No
                             if group == 2:
                                 w = _filtered(window, start, pitch, top, taps, band + 1, size, parts)
                                 w = w + load(dual, at + plane, left, 1)
-                        if (mode == PROJECT or mode == ENERGY) and len(saved):  # noqa: SIM109
+                        if saving:
                             store(saved, at, left, 1, v)
                             if group == 2:
                                 store(saved, at + plane, left, 1, w)

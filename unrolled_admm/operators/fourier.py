@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from unrolled_admm.operators.arithmetic import energy, scaled
@@ -66,7 +67,9 @@ class CompactFourier(Fourier):
         places = [row.nonzero()[:, 0] for row in sampled]
         #: Flat positions in the uncentred spectrum, (S or 1, P). Slices with fewer samples are padded.
         self.places = pad_sequence(places, batch_first=True)
-        self.counts = torch.tensor([len(row) for row in places], device=mask.device)
+        #: Where in `places` each row of the spectrum begins, and the last one ends: (S or 1, H + 1).
+        self.starts = pad(sampled.unflatten(1, shape).sum(2).cumsum(1), (1, 0))
+        self.counts = self.starts[:, -1]
         self.unit = math.prod(shape[axis] for axis in self.axes) ** -0.5
 
     def convert(self, kspace: Tensor) -> Tensor:

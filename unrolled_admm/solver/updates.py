@@ -100,18 +100,23 @@ def wavelet_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau2: 
     return _projected_step(problem, problem.wavelet, old.dual, bracket, tau2, radius)
 
 
+def _has_fourier_kernel(problem: Problem) -> bool:
+    if not (_on_cpu(problem) and isinstance(problem.encoding, CompactFourier)):
+        return False
+    from unrolled_admm.kernels import fourier
+
+    return fourier.supports(problem.encoding) and not _wants_gradient(problem.encoding.maps)
+
+
 def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: PerSlice, sigma: PerSlice) -> Block:
     """x₃ ← x₃ − K·bracket/τ₃ − b/(τ₃σ), then shrunk if the data term is not the equality."""
     encoding, term, step = problem.encoding, problem.data_term, 1 / (tau3 * sigma)
     factor = term.shrinkage(step) if isinstance(term, Penalty) else 1.0
-    if (
-        _on_cpu(problem)
-        and isinstance(encoding, CompactFourier)
-        and not _wants_gradient(old.dual, bracket, problem.data, encoding.maps, step, factor)
-    ):
+    if _has_fourier_kernel(problem) and not _wants_gradient(old.dual, bracket, problem.data, step, factor):
         from unrolled_admm.kernels import fourier
 
-        image = _summed(problem, bracket)
+        assert isinstance(encoding, CompactFourier)
+        image = bracket if encoding.maps is None else _summed(problem, bracket)  # once, not for every coil
         new = Block(*fourier.data_step(encoding, old.dual, image, problem.data, -1 / tau3, -step, factor))
     else:
         moved = old.dual - scaled(encoding(_summed(problem, bracket)), 1 / tau3) - scaled(problem.data, step)
