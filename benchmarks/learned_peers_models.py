@@ -26,6 +26,7 @@ class Design:
     fold: int = 1  # fold × fold pixels become channels: a wider view at the same cost
     batch_norm: bool = False
     learning_rate: float = 1e-3
+    soap: bool = False  # the optimiser of our own training, in place of Adam
     line_rows: int = 32  # height of a training strip under a line mask
     other_rows: int = 64  # and under a 2-D mask
 

@@ -11,18 +11,21 @@ from deepinv.physics import MRI
 from torch import Tensor
 
 from benchmarks.learned_peers_models import Design, LearnedPeer, make_physics, to_planes, zero_filled_peak
+from unrolled_admm.training.soap import Soap
 
 
 def train(design: Design, kspace: np.ndarray, masks: list[np.ndarray], seconds: float) -> tuple[LearnedPeer, int]:
     """Train for `seconds` of this process's CPU time, so that other load on the machine does not shorten it."""
     torch.manual_seed(0)
     peer = LearnedPeer(design)
-    optimiser = torch.optim.Adam(peer.parameters(), betas=(0.9, 0.99), fused=True)
+    kernels, others = ([value for value in peer.parameters() if (value.ndim == 4) == kind] for kind in (True, False))
+    optimiser = Soap([{"params": others}, {"params": kernels, "rotate": design.soap}])
     examples = _examples(design, kspace, masks)
     start, steps = time.process_time(), 0
     while (progress := (time.process_time() - start) / seconds) < 1:
         warm_up = min(1.0, progress / 0.04)
-        optimiser.param_groups[0]["lr"] = design.learning_rate * warm_up * (1 + math.cos(math.pi * progress)) / 2
+        for group in optimiser.param_groups:
+            group["lr"] = design.learning_rate * warm_up * (1 + math.cos(math.pi * progress)) / 2
         target, physics = next(examples)
         error = _magnitude(peer(physics.A(target), physics)) - _magnitude(target)
         loss = error.abs().mean() + error.square().mean().add(1e-12).sqrt()

@@ -29,8 +29,8 @@ class RegularizerConfig:
     `renew_every`-th layer.
     """
 
-    filters: int = 8
-    size: int = 3
+    filters: int = 12
+    size: int = 5
     width: int = 32
     depth: int = 2
     renew_every: int = 2

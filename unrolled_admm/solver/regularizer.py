@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, conv_transpose2d, interpolate, pad, relu
+from torch.nn.functional import conv2d, interpolate, pad, silu
 
 from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import energy, modulus
@@ -15,7 +15,7 @@ from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.updates import energies
 
 _QUIET = 1e-3  # coefficients far below this, on an image that peaks near 1, look alike to the network
-_SPAN = 6.0  # the maps stay within exp(±6) of the scalar weights
+_CEILING = 400.0  # the factors level off here, far above what already sets a coefficient to zero
 
 
 def _cosine_filters(count: int, size: int) -> Tensor:
@@ -24,6 +24,20 @@ def _cosine_filters(count: int, size: int) -> Tensor:
     waves = waves / waves.norm(dim=1, keepdim=True)
     pairs = sorted(((a, b) for a in range(size) for b in range(size)), key=lambda pair: math.hypot(*pair))
     return torch.stack([torch.outer(waves[a], waves[b]) for a, b in pairs[:count]])
+
+
+def _fold(planes: Tensor) -> Tensor:
+    """(S, C, H, W) as (S, 4C, H/2, W/2): `pixel_unshuffle`, at a third of its cost. Sides are first padded to 4n."""
+    height, width = planes.shape[-2:]
+    if height % 4 or width % 4:
+        planes = pad(planes, (0, -width % 4, 0, -height % 4), mode="replicate")
+    return planes.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
+
+
+def _unfold(folded: Tensor, shape: torch.Size) -> Tensor:
+    """The inverse of `_fold`. Making complex numbers is PyTorch's quickest way to interleave columns."""
+    rows = torch.view_as_real(torch.complex(*folded.unflatten(1, (-1, 2, 2)).unbind(3))).flatten(4)
+    return rows.transpose(2, 3).flatten(2, 3)[..., : shape[-2], : shape[-1]]
 
 
 class _Convolution(nn.Conv2d):
@@ -48,6 +62,7 @@ class Regularizer(nn.Module):
         self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
         self.encode = nn.Conv2d(2 + bands, width, 2, stride=2, bias=False)
         self.context = nn.Parameter(torch.zeros(runs, 4, width))
+        self.gains = nn.Parameter(torch.ones(runs, 2, width, 1, 1))
         self.recall = nn.Parameter(torch.full((width, 1, 1), 0.5))
         self.fine = _Convolution(width, width, 3, padding=1)
         self.down = _Convolution(width, width, 2, stride=2)
@@ -56,6 +71,11 @@ class Regularizer(nn.Module):
         self.decode = nn.Parameter(torch.zeros(width, bands + 1, 2, 2))
         # At the start this is reweighted ℓ₁: large coefficients get small weights.
         self.reweight = nn.Parameter(torch.full((runs, bands, 1, 1), -0.5))
+
+    def kernels(self) -> list[nn.Parameter]:
+        """The filters and the convolutions' weights."""
+        weights = [value for name, value in self.named_parameters() if name.endswith(".weight")]
+        return [self.filters, self.decode, *weights]
 
     def operator(self, measurement: Measurement) -> FilterBank | PhaseSplit:
         """W for these slices. Complex images are split by the smooth phase of the zero-filled image."""
@@ -67,30 +87,37 @@ class Regularizer(nn.Module):
         self, run: int, image: Tensor, problem: Problem, measurement: Measurement, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The factors on μ (S, 1, H, W) and Λ (S, bands, H, W), and the memory for the next run."""
-        height, width = image.shape[-2:]
         dtype = image.dtype.to_real()
-        levels = (energies(problem, problem.wavelet, image) + _QUIET**2).log().mul_(0.25).add_(2.5)
-        brightness = modulus(energy(image))[:, None]
-        planes = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1, levels], dim=1)
-        if height % 4 or width % 4:
-            planes = pad(planes, (0, -width % 4, 0, -height % 4), mode="replicate")
-
+        levels = _fold(energies(problem, problem.wavelet, image)).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
+        brightness = _fold(modulus(energy(image))[:, None])
+        brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
         noise, rate = measurement.noise, measurement.rate
         coils = torch.full_like(rate, float(measurement.encoding.maps is not None))
         facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
         # A real image has no second part: its channels, which come last, are left out.
-        planes, bands = planes.contiguous(memory_format=torch.channels_last), levels.shape[1]
-        features = conv2d(planes, self.encode.weight[:, : 2 + bands].to(dtype), stride=2)
-        features = features + (facts @ self.context[run].to(dtype))[:, :, None, None]
+        bands, gains = levels.shape[1] // 4, self.gains[run].to(dtype)
+        encode = self.encode.weight[:, : 2 + bands].flatten(1).T.to(dtype)
+        features = brightness.flatten(2).mT @ encode[:8] + (facts @ self.context[run].to(dtype))[:, None]
+        features = features.baddbmm(levels.flatten(2).mT, encode[8:].expand(len(image), -1, -1))
+        features = features.unflatten(1, levels.shape[2:]).permute(0, 3, 1, 2)
         if memory is not None:
             features = features + self.recall.to(dtype) * memory
-        features = features + self.fine(relu(features))
-        coarse = self.down(relu(features))
+        features = features + self.fine(silu(features * gains[0]))
+        coarse = self.down(silu(features))
         for convolution in self.coarse:
-            coarse = coarse + convolution(relu(coarse))
-        features = features + self.merge(relu(features + interpolate(coarse, scale_factor=2.0)))
+            coarse = coarse + convolution(silu(coarse))
+        features = features + self.merge(silu(features + interpolate(coarse, scale_factor=2.0)))
 
-        logs = conv_transpose2d(relu(features), self.decode[:, : 1 + bands].to(dtype), stride=2)[..., :height, :width]
-        tv, wavelet = logs.to(dtype).contiguous().split([1, bands], dim=1)
-        wavelet = torch.addcmul(wavelet, self.reweight[run, :bands].to(dtype), levels)
-        return tv.clamp(-_SPAN, _SPAN).exp(), wavelet.clamp(-_SPAN, _SPAN).exp(), features
+        decode, hidden = self.decode[:, : 1 + bands].flatten(1).T.to(dtype), silu(features * gains[1]).flatten(2)
+
+        def logits(rows: Tensor) -> Tensor:
+            start = rate.new_tensor(-math.log(_CEILING - 1))  # a factor of 1
+            return start.baddbmm(rows.expand(len(image), -1, -1), hidden).to(dtype).unflatten(2, levels.shape[2:])
+
+        reweight = self.reweight[run, :bands].repeat_interleave(4, 0).to(dtype)
+        tv, wavelet = logits(decode[:4]), torch.addcmul(logits(decode[4:]), reweight, levels)
+        return (
+            _unfold(_CEILING * tv.sigmoid(), image.shape),
+            _unfold(_CEILING * wavelet.sigmoid_(), image.shape),
+            features,
+        )

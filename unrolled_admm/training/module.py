@@ -18,6 +18,7 @@ from unrolled_admm.report.metrics import mean_metrics, volume_metrics
 from unrolled_admm.solver.network import Network
 from unrolled_admm.training.datasets import Sample, ValidationSet
 from unrolled_admm.training.losses import Loss
+from unrolled_admm.training.soap import Soap
 
 LOGGED_METRICS = ("psnr", "ssim", "nmse")
 _DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last share of the run
@@ -26,7 +27,7 @@ _Rows = dict[tuple[int, int], Tensor]
 
 @dataclass(frozen=True)
 class OptimizerConfig:
-    """Adam's learning rates for the regulariser and for the scalars."""
+    """The learning rates for the regulariser and for the scalars."""
 
     lr: float
     scalar_lr: float
@@ -51,8 +52,12 @@ class TrainingModule(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scalars = [*self.network.layers.parameters(), *self.network.schedule.parameters()]
-        others = list(self.network.regularizer.parameters()) if self.network.regularizer else []
-        return torch.optim.Adam([{"params": scalars}, {"params": others}], betas=(0.9, 0.99), foreach=True)
+        groups: list[dict[str, Any]] = [{"params": scalars}]
+        if regularizer := self.network.regularizer:
+            kernels = regularizer.kernels()
+            others = [value for value in regularizer.parameters() if all(value is not other for other in kernels)]
+            groups += [{"params": others}, {"params": kernels, "rotate": True}]
+        return Soap(groups)
 
     def on_train_batch_start(self, batch: list[Sample], batch_idx: int) -> None:
         trainer = self.trainer
@@ -64,8 +69,8 @@ class TrainingModule(LightningModule):
                 self.progress = trainer.strategy.broadcast(max(self.progress, spent / (spent + left)))
         factor = min(1, (trainer.global_step + 1) / (self.rates.warmup_steps + 1))
         factor *= min(1, max(0, 1 - self.progress) / _DECAY_SHARE)
-        for group, rate in zip(trainer.optimizers[0].param_groups, (self.rates.scalar_lr, self.rates.lr), strict=True):
-            group["lr"] = factor * rate
+        for index, group in enumerate(trainer.optimizers[0].param_groups):
+            group["lr"] = factor * (self.rates.lr if index else self.rates.scalar_lr)
 
     def training_step(self, batch: list[Sample], batch_idx: int) -> Tensor:
         tail, losses = 0, []

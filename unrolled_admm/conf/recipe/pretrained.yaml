@@ -13,7 +13,6 @@ mask:
   rotate: true
 
 data:
-  batch_size: 1
   crops: [[48, 224], [96, 96], [96, 96]]
   mask_kinds: [radial, random, cartesian, radial, random_2d, equispaced_fraction, random]
   val_slices: 2
@@ -28,7 +27,7 @@ augment:
   phase: 0.9
   coils: 0.15
   scan_noise: 0.8
-  input_noise: 0.15
+  input_noise: 0.25
 
 loss:
   l1: 0.0
@@ -36,5 +35,5 @@ loss:
   complex: 0.1
 
 trainer:
-  max_time: "00:00:30:00"
+  max_steps: 6000
   validate_every: 1500

@@ -17,4 +17,4 @@ augment:
   input_noise: 0.1
 
 trainer:
-  max_time: "00:00:18:00"
+  max_steps: 7500

@@ -9,8 +9,7 @@ model:
   bounded: false
 
 data:
-  batch_size: 2
-  crops: [[16, 256], [32, 256]]
+  crops: [[32, 256]]
   val_slices: 2
 
 augment:
@@ -21,5 +20,5 @@ loss:
   log_mse: 1.0
 
 trainer:
-  max_time: "00:00:20:00"
-  validate_every: 1000
+  max_steps: 4500
+  validate_every: 1500

@@ -1,0 +1,30 @@
+import torch
+
+from unrolled_admm.training.soap import Soap
+
+
+def fit(make, steps=150):
+    """Least squares with strongly correlated inputs, which Adam's diagonal scaling cannot undo."""
+    generator = torch.Generator().manual_seed(0)
+    basis = torch.linalg.qr(torch.randn(8, 8, generator=generator)).Q
+    mixing = basis * torch.logspace(0, -2, 8) @ basis.T
+    truth, weights = torch.randn(4, 8, 1, generator=generator) / 4, torch.zeros(4, 8, 1, requires_grad=True)
+    optimizer = make([weights])
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / steps)
+        optimizer.zero_grad()
+        ((weights - truth)[..., 0] @ mixing @ torch.randn(8, 32, generator=generator)).square().mean().backward()
+        optimizer.step()
+    return (weights - truth).detach()
+
+
+def adam(weights):
+    return torch.optim.Adam(weights, betas=(0.9, 0.99))
+
+
+def test_without_rotation_it_is_adam():
+    torch.testing.assert_close(fit(lambda weights: Soap([{"params": weights}])), fit(adam))
+
+
+def test_rotation_solves_a_correlated_problem_sooner():
+    assert fit(lambda weights: Soap([{"params": weights, "rotate": True}])).norm() < fit(adam).norm() / 10
