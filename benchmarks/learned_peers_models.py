@@ -27,6 +27,7 @@ class Design:
     batch_norm: bool = False
     learning_rate: float = 1e-3
     soap: bool = False  # the optimiser of our own training, in place of Adam
+    weight_decay: float = 0.0
     line_rows: int = 32  # height of a training strip under a line mask
     other_rows: int = 64  # and under a 2-D mask
 

@@ -24,7 +24,7 @@ from unrolled_admm.cli import train
 
 def main() -> None:
     parser = make_parser(__doc__, threads=False)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=200)
     options = parser.parse_args()
     volumes, masks = load_brain_t2(options.data, "val"), [load_mask(options.data, name) for name in BRAIN_T2_MASKS]
 

@@ -163,3 +163,16 @@ def test_converged_mode_solves_the_last_layers_problem(algorithm, coils, real):
     assert converged.residuals.kkt <= 1e-4 < unrolled.residuals.kkt
     assert converged.weights.lam.shape == (1, 4 if real else 8, 12, 10)
     torch.testing.assert_close(converged.weights, unrolled.weights, rtol=0, atol=0)
+
+
+def test_feedback_changes_the_gradient_and_not_the_image():
+    _, kspace, mask, _ = scan()
+    results = []
+    for feedback in (1.0, 0.5):
+        network = shaken("learned_regularizer").double()
+        network.regularizer.feedback = feedback
+        image = network(kspace, mask)
+        image.abs().sum().backward()
+        results.append((image, network.regularizer.filters.grad))
+    torch.testing.assert_close(results[0][0], results[1][0])
+    assert not torch.allclose(results[0][1], results[1][1])

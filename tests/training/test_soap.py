@@ -28,3 +28,10 @@ def test_without_rotation_it_is_adam():
 
 def test_rotation_solves_a_correlated_problem_sooner():
     assert fit(lambda weights: Soap([{"params": weights, "rotate": True}])).norm() < fit(adam).norm() / 10
+
+
+def test_weight_decay_shrinks_weights_that_get_no_push():
+    weights = torch.ones(2, 2, 1, requires_grad=True)
+    weights.grad = torch.zeros_like(weights)
+    Soap([{"params": [weights], "rotate": True, "lr": 0.1, "weight_decay": 0.5}]).step()
+    torch.testing.assert_close(weights, torch.full_like(weights, 0.95))

@@ -43,9 +43,11 @@ loss:
   tail_from: 0.0  # the share of the run that passes first
 
 optimizer:
-  lr: 0.004
+  lr: 0.004  # for the regulariser
   scalar_lr: 0.03
   warmup_steps: 20
+  weight_decay: 0.15  # on its filters and convolutions
+  feedback: 0.5  # the share of the gradient that passes from its maps back into the image
 
 trainer:
   max_steps: null  # 2000 if max_time is null too

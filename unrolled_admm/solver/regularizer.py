@@ -54,10 +54,14 @@ class Regularizer(nn.Module):
     The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its
     choice ignores the input's scale and global phase. It works at half and quarter resolution, and hands its features
     on to its next run.
+
+    Set `feedback` below 1 to damp the gradient that flows back through |Wu| into the image. Near a coefficient's zero
+    it is steep, and over many runs it can grow until it drowns the rest.
     """
 
     def __init__(self, config: RegularizerConfig, runs: int) -> None:
         super().__init__()
+        self.feedback = 1.0
         bands, width = 2 * config.filters, config.width
         self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
         self.encode = nn.Conv2d(2 + bands, width, 2, stride=2, bias=False)
@@ -88,7 +92,8 @@ class Regularizer(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The factors on μ (S, 1, H, W) and Λ (S, bands, H, W), and the memory for the next run."""
         dtype = image.dtype.to_real()
-        levels = _fold(energies(problem, problem.wavelet, image)).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
+        seen = image if self.feedback == 1 or not image.requires_grad else image.detach().lerp(image, self.feedback)
+        levels = _fold(energies(problem, problem.wavelet, seen)).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
         brightness = _fold(modulus(energy(image))[:, None])
         brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
         noise, rate = measurement.noise, measurement.rate

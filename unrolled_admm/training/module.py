@@ -27,16 +27,20 @@ _Rows = dict[tuple[int, int], Tensor]
 
 @dataclass(frozen=True)
 class OptimizerConfig:
-    """The learning rates for the regulariser and for the scalars."""
+    """The `optimizer.*` keys; conf/train.yaml explains them."""
 
     lr: float
     scalar_lr: float
     warmup_steps: int
+    weight_decay: float
+    feedback: float
 
     def __post_init__(self) -> None:
         check_number("optimizer.lr", self.lr, at_least=0)
         check_number("optimizer.scalar_lr", self.scalar_lr, at_least=0)
         check_number("optimizer.warmup_steps", self.warmup_steps, at_least=0, whole=True)
+        check_number("optimizer.weight_decay", self.weight_decay, at_least=0)
+        check_number("optimizer.feedback", self.feedback, at_least=0, at_most=1)
 
 
 class TrainingModule(LightningModule):
@@ -47,6 +51,8 @@ class TrainingModule(LightningModule):
     ) -> None:
         super().__init__()
         self.network, self.loss, self.rates, self.validation, self.real = network, loss, optimizer, validation, real
+        if network.regularizer:
+            network.regularizer.feedback = optimizer.feedback
         self.progress = 0.0  # the share of the run that has passed
         self._rows: dict[str, _Rows] = {"val": {}, "classical": {}}
 
@@ -56,7 +62,7 @@ class TrainingModule(LightningModule):
         if regularizer := self.network.regularizer:
             kernels = regularizer.kernels()
             others = [value for value in regularizer.parameters() if all(value is not other for other in kernels)]
-            groups += [{"params": others}, {"params": kernels, "rotate": True}]
+            groups += [{"params": others}, {"params": kernels, "rotate": True, "weight_decay": self.rates.weight_decay}]
         return Soap(groups)
 
     def on_train_batch_start(self, batch: list[Sample], batch_idx: int) -> None:

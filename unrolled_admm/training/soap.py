@@ -25,7 +25,7 @@ class Soap(torch.optim.Adam):
     """Adam, but in a rotated basis for groups with `rotate=True`, whose tensors need three axes or more."""
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
-        super().__init__(groups, betas=(0.9, 0.99), foreach=True)
+        super().__init__(groups, betas=(0.9, 0.99), foreach=True, decoupled_weight_decay=True)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -58,4 +58,5 @@ class Soap(torch.optim.Adam):
         state["squares"].lerp_(_rotated(gradient, state["bases"]).square(), 1 - second)
         direction = _rotated(state["mean"], state["bases"]) / (state["squares"].sqrt() + 1e-9)
         rate = group["lr"] * (1 - second**step) ** 0.5 / (1 - first**step)
+        weights.mul_(1 - group["lr"] * group["weight_decay"])
         weights.sub_(_rotated(direction, state["bases"], back=True).reshape(weights.shape), alpha=rate)

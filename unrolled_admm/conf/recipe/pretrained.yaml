@@ -34,6 +34,10 @@ loss:
   log_mse: 1.0
   complex: 0.1
 
+optimizer:
+  weight_decay: 0.0
+  feedback: 1.0
+
 trainer:
   max_steps: 6000
   validate_every: 1500

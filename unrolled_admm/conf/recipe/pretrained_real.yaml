@@ -16,5 +16,9 @@ augment:
   scan_noise: 0.3
   input_noise: 0.1
 
+optimizer:
+  weight_decay: 0.15
+  feedback: 0.5
+
 trainer:
   max_steps: 7500

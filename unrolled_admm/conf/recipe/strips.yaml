@@ -19,6 +19,9 @@ loss:
   l1: 0.0
   log_mse: 1.0
 
+optimizer:
+  scalar_lr: 0.02
+
 trainer:
-  max_steps: 4500
-  validate_every: 1500
+  max_steps: 3800
+  validate_every: 475
