@@ -146,3 +146,11 @@ def test_the_papers_presets_warn_about_scale():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         reconstruct(**{"kspace": np.ones((4, 6), complex), **arguments})
+
+
+def test_a_full_scan_with_one_zero_sample_is_not_denoised():
+    kspace = np.random.default_rng(0).normal(size=(40, 40, 2)) @ [1, 1j]
+    kspace[3, 5] = 0
+    result = reconstruct(kspace)
+    found = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(result.image), norm="ortho"))
+    np.testing.assert_allclose(found[kspace != 0], kspace[kspace != 0], atol=1e-9)

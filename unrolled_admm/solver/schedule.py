@@ -8,6 +8,8 @@ from unrolled_admm.solver.data_terms import Ball, DataTerm, Equality, Penalty
 from unrolled_admm.solver.measurement import Measurement
 from unrolled_admm.solver.parameters import Scalar
 
+_FULL = 0.999  # not 1: a few samples of a full scan are zero by chance, and then count as missing
+
 
 def scalar_per_layer(config: ModelConfig, name: str) -> list[Scalar]:
     """This scalar for each layer. Layers that share it hold the same module."""
@@ -54,5 +56,5 @@ class LayerWeights(nn.Module):
             # Coil maps are never exact, so Ku = b has no solution even without noise.
             return Penalty(gamma + floor)
         # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
-        gamma = torch.where(measurement.rate < 1, gamma, 0)
+        gamma = torch.where(measurement.rate < _FULL, gamma, 0)
         return Penalty(gamma) if gamma.requires_grad or gamma.any() else Equality()
