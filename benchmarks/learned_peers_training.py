@@ -19,7 +19,9 @@ def train(design: Design, kspace: np.ndarray, masks: list[np.ndarray], seconds: 
     torch.manual_seed(0)
     peer = LearnedPeer(design)
     kernels, others = ([value for value in peer.parameters() if (value.ndim == 4) == kind] for kind in (True, False))
-    optimiser = Soap([{"params": others}, {"params": kernels, "rotate": design.soap, "weight_decay": design.weight_decay}])
+    optimiser = Soap(
+        [{"params": others}, {"params": kernels, "rotate": design.soap, "weight_decay": design.weight_decay}]
+    )
     examples = _examples(design, kspace, masks)
     start, steps = time.process_time(), 0
     while (progress := (time.process_time() - start) / seconds) < 1:

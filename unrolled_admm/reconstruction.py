@@ -12,6 +12,7 @@ from torch import Tensor
 from unrolled_admm._inputs import checked_kspace, checked_maps, checked_mask, checked_reference
 from unrolled_admm._threads import map_slices
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.buffers import Pool
 from unrolled_admm.models import load_model
 from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import scaled
@@ -99,6 +100,8 @@ def reconstruct(
     given_maps = None if maps is None else checked_maps(maps, data)
     truth = None if reference is None else checked_reference(reference, data)
 
+    pool = Pool()
+
     @torch.inference_mode()
     def one_slice(index: int) -> Reconstruction:
         at = slice(index, index + 1)
@@ -107,7 +110,8 @@ def reconstruct(
         if not network.config.normalise and index == len(data) // 2:
             _warn_if_badly_scaled(measurement)
         options = {"iterations": iterations, "converge": converge, "history": history}
-        solution = solve(network, measurement, reference=None if truth is None else truth[at], **options)  # type: ignore[arg-type]
+        with pool.in_use():
+            solution = solve(network, measurement, reference=None if truth is None else truth[at], **options)  # type: ignore[arg-type]
         image = scaled(solution.image, measurement.scale)
         if not solution.residuals.rel_err.isfinite():
             raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from toy import noise, scan, shaken
 
 from unrolled_admm import FilterBank, Fourier, GeneralizedLayer, Penalty, Problem, SGSLayer, load_model
+from unrolled_admm.kernels.buffers import Pool, empty_like
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 scans = st.fixed_dictionaries(
@@ -93,6 +94,16 @@ def test_a_layer_leaves_its_input_alone():
     before = [tensor.clone() for tensor in tensors]
     layer(state, problem)
     torch.testing.assert_close(tensors, before, rtol=0, atol=0)
+
+
+def test_a_buffer_is_reused_only_when_its_last_view_is_gone():
+    like = torch.zeros(2, 3)
+    with Pool().in_use():
+        view = empty_like(like)[0]
+        address = view.data_ptr()
+        assert empty_like(like).data_ptr() != address
+        del view
+        assert empty_like(like).data_ptr() == address
 
 
 def test_the_plain_path_runs_on_another_device():

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled_admm.kernels.buffers import floats
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 
 # Reordering sums lets them vectorise. NaN and Inf keep their meaning, so that a diverged run shows.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
-
-_PARTS = {letter: np.dtype(letter.lower()) for letter in "fdFD"}
 
 inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always", **_OPTIONS)
 
@@ -29,23 +28,6 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 def uncounted(function: Callable[..., Any]) -> Callable[..., Any]:
     """`compiled` for a function that makes no arrays, without the reference counts that would enter its inner loops."""
     return compiled(function, _nrt=False)
-
-
-def floats(values: Tensor) -> np.ndarray:
-    """The tensor as a real C-ordered array, without a copy where that can be.
-
-    Real and imaginary parts alternate along the last axis.
-    """
-    try:
-        array = np.ascontiguousarray(values.numpy())
-    except RuntimeError:  # it wants a gradient or is lazily conjugated; forcing every time costs several times more
-        array = np.ascontiguousarray(values.numpy(force=True))
-    return array.view(_PARTS[array.dtype.char])
-
-
-def empty_like(values: Tensor) -> Tensor:
-    """A C-ordered tensor for a loop to fill."""
-    return torch.empty_like(values, memory_format=torch.contiguous_format)
 
 
 def per_slice(like: np.ndarray, *values: PerSlice) -> np.ndarray:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from unrolled_admm.kernels import sweep
-from unrolled_admm.kernels.compiler import bracket_arrays, empty_like, floats, per_slice
+from unrolled_admm.kernels.buffers import empty_like, floats
+from unrolled_admm.kernels.compiler import bracket_arrays, per_slice
 from unrolled_admm.kernels.lanes import LANES
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.base import Stencil

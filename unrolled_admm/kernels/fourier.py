@@ -8,7 +8,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.compiler import bracket_arrays, compiled, empty_like, floats, inlined, per_slice, uncounted
+from unrolled_admm.kernels.buffers import empty_like, floats
+from unrolled_admm.kernels.compiler import bracket_arrays, compiled, inlined, per_slice, uncounted
 from unrolled_admm.kernels.fft import SPARE, Plan, make_plan, transform
 from unrolled_admm.kernels.lanes import LANES, aligned, alternate, load, splat, store, swap_parts, transpose
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice

@@ -5,7 +5,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.compiler import compiled, empty_like, floats, per_slice
+from unrolled_admm.kernels.buffers import empty_like, floats
+from unrolled_admm.kernels.compiler import compiled, per_slice
 from unrolled_admm.operators.arithmetic import PerSlice
 
 _RUN = 1024  # squares are summed in runs of this length, and the runs in double precision
