@@ -1,7 +1,7 @@
 """Find BART's best setting, and its quickest within 0.1 dB of that, and store both in bart_settings.json.
 
 Single-coil cases are tuned on slices of brain_t2/train. There is only one multi-coil scan, so BART is tuned on the
-very slice that it is scored on, which favours it. Takes about 12 minutes of one core.
+very slice that it is scored on, which favours it. Takes about 15 minutes of one core.
 """
 
 import json
@@ -78,12 +78,12 @@ class Search:
         return min(good, key=lambda setting: self.trials[setting].cpu_seconds)
 
     def tune_weights(self, setting: Setting, factor: float) -> Setting:
-        """Multiply or divide each weight, and ADMM's ρ, by `factor` for as long as that helps."""
+        """Multiply or divide each weight, ADMM's ρ, and then all at once, by `factor` for as long as that helps."""
         names = [name for name in ("wavelet", "tv") if getattr(setting, name)] + ["rho"] * (setting.algorithm == "admm")
-        for name in names:
+        for group in dict.fromkeys([*((name,) for name in names), tuple(names)]):
             for change in (1 / factor, factor):
                 before = setting
-                while self.psnr(moved := _times(setting, name, change)) > self.psnr(setting) + 0.005:
+                while self.psnr(moved := _times(setting, change, *group)) > self.psnr(setting) + 0.005:
                     setting = moved
                 if setting != before:
                     break
@@ -101,16 +101,20 @@ class Search:
         if self.kspace.ndim == 4 and setting.algorithm == "fista":
             setting = self.tune_choices(setting, ("crop", "threshold", "kernel"))
         while 2 * setting.iterations <= _MOST_ITERATIONS:
-            before, setting = setting, self.tune_weights(_times(setting, "iterations", 2), 2)
+            before, setting = setting, self.tune_weights(_times(setting, 2, "iterations"), 2)
             gain = self.psnr(setting) - self.psnr(before)
             if gain < _WORTHWHILE_GAIN or self.psnr(setting) + 2 * gain < self.psnr(self.best()):
                 break
 
-    def descend(self) -> None:
-        """Cut the iterations of the quickest good setting, tuning anew whenever it drops out of the margin."""
-        setting, floor = self.quickest(), self.psnr(self.best()) - MARGIN
+    def descend(self, start: Setting) -> None:
+        """Cut the iterations of this kind's quickest nearly good setting, tuning anew whenever it leaves the margin."""
+        floor = self.psnr(self.best()) - MARGIN
+        near = [trial for trial in self.trials if _kind(trial) == _kind(start) and self.psnr(trial) >= floor - MARGIN]
+        if not near:
+            return
+        setting = self.tune_weights(min(near, key=lambda trial: self.trials[trial].cpu_seconds), 1.4)
         for cut in (0.7, 0.85, 0.93):
-            while (shorter := _times(setting, "iterations", cut)) != setting:
+            while (shorter := _times(setting, cut, "iterations")) != setting:
                 if self.psnr(shorter) < floor and self.psnr(shorter := self.tune_weights(shorter, 1.4)) < floor:
                     break
                 setting = shorter
@@ -123,9 +127,13 @@ class Search:
         }
 
 
-def _times(setting: Setting, name: str, factor: float) -> Setting:
-    value = getattr(setting, name) * factor
-    return replace(setting, **{name: round(value) if name == "iterations" else float(f"{value:.2g}")})
+def _times(setting: Setting, factor: float, *names: str) -> Setting:
+    values = {name: getattr(setting, name) * factor for name in names}
+    return replace(setting, **{n: round(v) if n == "iterations" else float(f"{v:.2g}") for n, v in values.items()})
+
+
+def _kind(setting: Setting) -> tuple[str, bool, bool]:
+    return setting.algorithm, bool(setting.wavelet), bool(setting.tv)
 
 
 def _searches(data: Path, cases: Iterable[str]) -> Iterator[tuple[str, Search]]:
@@ -151,7 +159,8 @@ def main() -> None:
             maps = search.best()
             for start in STARTS[1:]:
                 search.climb(replace(start, crop=maps.crop, threshold=maps.threshold, kernel=maps.kernel))
-            search.descend()
+            for start in STARTS:
+                search.descend(start)
         chosen = {"best": search.best(), "quickest": search.quickest()}
         for goal, setting in chosen.items():
             psnr, seconds = search.trials[setting]
