@@ -20,9 +20,10 @@ PRESETS: dict[str, ModelConfig] = {
         tau3=1.0,
         mu=1.0,
         lam=2.0,
+        lam_lowpass=0.6,
         noise_gain=0.5,
         stop_rel_err=None,
-        stop_change=6e-3,
+        stop_change=1e-2,
     ),
     "learned_scalars": replace(_FOR_REAL_DATA, layers=10, learn=dict.fromkeys(STEPS + WEIGHTS, "per_layer")),
     "learned_regularizer": replace(
