@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.operators import Operator, Wavelet
 from unrolled_admm.operators.arithmetic import scaled
+from unrolled_admm.solver.checkpointing import checkpointed
 from unrolled_admm.solver.config import STEPS, ModelConfig
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.measurement import Measurement, measure
@@ -92,7 +92,7 @@ class Network(nn.Module):
         span = math.isqrt(depth) if self.activation_checkpointing and torch.is_grad_enabled() else depth
         for first in range(0, depth, span):
             arguments = (stage, measurement, range(first, min(first + span, depth)))
-            stage = self._run(*arguments) if span == depth else checkpoint(self._run, *arguments, use_reentrant=False)
+            stage = self._run(*arguments) if span == depth else checkpointed(self._run, *arguments)
         settled = stage.state
         for remaining in reversed(range(tail)):
             with torch.set_grad_enabled(torch.is_grad_enabled() and remaining < _TAIL_WITH_GRADIENT):
