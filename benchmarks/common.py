@@ -100,11 +100,6 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
     return statistics.median(seconds), result
 
 
-def verdict(met: bool) -> str:
-    """A table's cell for a target."""
-    return "met" if met else "MISSED"
-
-
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, and a blank line."""
     cells = [list(header), *([str(cell).replace("|", r"\|") for cell in row] for row in rows)]
