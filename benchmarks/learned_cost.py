@@ -56,7 +56,7 @@ def main() -> None:
     kspace = load_brain_t2(options.data, "val")[0].kspace[:4] * mask
     rows = [["`pretrained`", timed(lambda: reconstruct(kspace, mask, model=network), 3)[0]]]
     tuned = replace(bart.load_setting("cartesian_4x", "best"), iterations=40)
-    for setting in (tuned, replace(bart.load_setting("brain_8coil", "best"), iterations=40)):
+    for setting in (tuned, bart.Setting("fista", 40, wavelet=0.0013, step=1.3)):
         run = bart.run(kspace, setting)
         rows.append([f"`bart {' '.join(setting.pics())}`", run.seconds - run.start_up])
     print_table(["256², one coil", "ms per slice"], ([name, f"{1e3 * t / len(kspace):.0f}"] for name, t in rows))

@@ -1,7 +1,7 @@
 """Find BART's best setting, and its quickest within 0.1 dB of that, and store both in bart_settings.json.
 
 Single-coil cases are tuned on slices of brain_t2/train. There is only one multi-coil scan, so BART is tuned on the
-very slice that it is scored on, which favours it. Takes about 15 minutes of one core.
+very slice that it is scored on, which favours it. Takes about 20 minutes of one core.
 """
 
 import json
