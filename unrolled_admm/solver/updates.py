@@ -112,7 +112,7 @@ def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: Per
     """x₃ ← x₃ − K·bracket/τ₃ − b/(τ₃σ), then shrunk if the data term is not the equality."""
     encoding, term, step = problem.encoding, problem.data_term, 1 / (tau3 * sigma)
     factor = term.shrinkage(step) if isinstance(term, Penalty) else 1.0
-    if _has_fourier_kernel(problem) and not _wants_gradient(old.dual, bracket, problem.data, step, factor):
+    if not _wants_gradient(old.dual, bracket, problem.data, step, factor) and _has_fourier_kernel(problem):
         from unrolled_admm.kernels import fourier
 
         assert isinstance(encoding, CompactFourier)
