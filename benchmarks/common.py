@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from unrolled_admm.io import open_scan, read_mask
-from unrolled_admm.operators.fourier import ifft2c
+from unrolled_admm.mri.fft import ifft2c
 from unrolled_admm.report.metrics import mean_metrics, score
 
 ROOT = Path(__file__).resolve().parents[1]

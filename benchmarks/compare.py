@@ -13,11 +13,11 @@ from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks import bart
 from benchmarks.common import hardware, make_parser, print_table
 from benchmarks.compare_measure import PEERS, Measurement, measure
 from benchmarks.compare_plot import draw
-from benchmarks.peers import CASES, load_case
+from benchmarks.peers import bart
+from benchmarks.peers.cases import CASES, load_case
 from unrolled_admm import InputError, load_model
 
 TITLES = {

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks import bart, peers
 from benchmarks.common import timed
-from benchmarks.peers import Case
+from benchmarks.peers import bart
+from benchmarks.peers.cases import SOLVERS, Case, load_setting
+from benchmarks.peers.cases import solve as solve_with_peer
 from unrolled_admm import load_model, reconstruct
 
 BART_GOALS = {"BART": "best", "BART quickest": "quickest"}
-PEERS = (*BART_GOALS, *peers.SOLVERS)
+PEERS = (*BART_GOALS, *SOLVERS)
 _CURVE_FRACTIONS = (0.1, 0.3)
 _SHORT_RUN = 3
 # A run is repeated, for a median, as often as fits into this time.
@@ -99,7 +100,7 @@ def _bart(name: str, case: Case, threads: int) -> _Method:
 
 
 def _peer(name: str, case: Case, threads: int) -> _Method:
-    setting = peers.load_setting(case.name, name)
+    setting = load_setting(case.name, name)
     # Slices side by side are the only way for SigPy to use more cores; DeepInverse has PyTorch's threads.
     workers = min(threads, len(case.kspace)) if name.startswith("SigPy") else 1
 
@@ -107,7 +108,7 @@ def _peer(name: str, case: Case, threads: int) -> _Method:
         cut = setting | {"iterations": iterations or setting["iterations"]}
 
         def solve_part(kspace: np.ndarray) -> np.ndarray:
-            return peers.solve(name, kspace, mask=case.mask, **cut)
+            return solve_with_peer(name, kspace, mask=case.mask, **cut)
 
         if workers == 1:
             return solve_part(case.kspace)

@@ -6,8 +6,8 @@ import torch
 
 from benchmarks.common import hardware, make_parser, print_table, timed
 from unrolled_admm import load_model, reconstruct
-from unrolled_admm.mri.masks import MaskConfig, make_mask
-from unrolled_admm.operators.fourier import fft2c
+from unrolled_admm.mri.fft import fft2c
+from unrolled_admm.mri.sampling.masks import MaskConfig, make_mask
 
 
 def measure(size: int, threads: int, rounds: int) -> tuple[float, float]:

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import bart
 from benchmarks.common import BRAIN_T2_MASKS, Volume, load_brain_t2, load_mask, make_parser, print_table, quality
+from benchmarks.peers import bart
 from unrolled_admm import Network, load_model, reconstruct
-from unrolled_admm.operators.fourier import fft2c, ifft2c
+from unrolled_admm.mri.fft import fft2c, ifft2c
 
 SPOT_RADIUS = 2  # pixels
 SPOTS = {"bright": ((100, 150), 2.0), "dark": ((156, 150), 0.3)}  # centre, and the factor on the tissue there
@@ -33,7 +33,7 @@ def spot_contrasts(model: Network | str, volume: Volume, mask: np.ndarray) -> li
 def main() -> None:
     parser = make_parser(__doc__, threads=False)
     parser.add_argument("--checkpoint", type=Path, required=True)
-    parser.add_argument("--peers", type=Path, nargs="*", default=[], help="files from benchmarks.learned_peers")
+    parser.add_argument("--peers", type=Path, nargs="*", default=[], help="files from benchmarks.peers.train")
     options = parser.parse_args()
     volumes, network = load_brain_t2(options.data, "val"), load_model(options.checkpoint)
     volumes = volumes[:1] if options.quick else volumes
@@ -51,7 +51,7 @@ def main() -> None:
         add("`bart pics`, best", [bart.run(kspace, best, processes=torch.get_num_threads()).image for kspace in data])
         add("`classical`", [reconstruct(kspace, mask).image for kspace in data])
         for path in options.peers:
-            from benchmarks.learned_peers_models import load_peer
+            from benchmarks.peers.networks import load_peer
 
             run, facts = load_peer(path)
             add(f"{path.stem}, {facts['parameters']:,} parameters", [run(kspace, mask) for kspace in data])

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import torch
 
-from benchmarks import bart
 from benchmarks.common import hardware, load_brain_t2, load_mask, make_parser, print_table, timed
+from benchmarks.peers import bart
 from unrolled_admm import Network, load_model, reconstruct
 
 

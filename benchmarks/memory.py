@@ -11,9 +11,9 @@ import h5py
 import torch
 
 from benchmarks.common import ROOT, hardware, make_parser, print_table
-from unrolled_admm.mri.coils import synthetic_maps
+from unrolled_admm.mri.coils.synthetic import synthetic_maps
+from unrolled_admm.mri.fft import fft2c
 from unrolled_admm.mri.phantom import shepp_logan
-from unrolled_admm.operators.fourier import fft2c
 
 
 def write(path: Path, slices: int, coils: int, shape: tuple[int, int]) -> None:

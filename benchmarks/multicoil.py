@@ -2,8 +2,8 @@
 
 import torch
 
-from benchmarks import bart
 from benchmarks.common import hardware, load_brain_8coil, load_mask, make_parser, print_table, quality, timed
+from benchmarks.peers import bart
 from unrolled_admm import reconstruct
 
 

@@ -17,9 +17,9 @@ from benchmarks.common import (
 )
 from unrolled_admm import load_model, reconstruct
 from unrolled_admm.io import open_scan
-from unrolled_admm.mri.masks import MaskConfig, make_mask
+from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.noise import complex_noise
-from unrolled_admm.operators.fourier import fft2c, ifft2c
+from unrolled_admm.mri.sampling.masks import MaskConfig, make_mask
 
 MODELS = ("classical", "pretrained")
 

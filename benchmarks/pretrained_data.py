@@ -11,8 +11,8 @@ import torch
 from torch.nn.functional import pad
 
 from benchmarks.common import make_parser
+from unrolled_admm.data.phantoms import random_phantom, write_volume
 from unrolled_admm.io import open_scan
-from unrolled_admm.training.phantoms import random_phantom, write_volume
 
 #: Every n-th slice along each axis is taken.
 TEMPLATES = {"ch2": 3, "ch2better": 12, "inia19-t1-brain": 14}

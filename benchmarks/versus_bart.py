@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import bart
 from benchmarks.common import (
     BRAIN_T2_MASKS,
     MASK_FILES,
@@ -23,6 +22,7 @@ from benchmarks.common import (
     quality,
     timed,
 )
+from benchmarks.peers import bart
 from unrolled_admm import reconstruct
 
 MARGIN = 0.1  # dB

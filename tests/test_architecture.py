@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import unrolled_admm
-from unrolled_admm.solver.config import ModelConfig, RegularizerConfig
+from unrolled_admm.models.config import ModelConfig, RegularizerConfig
 
 PACKAGE = Path(unrolled_admm.__file__).parent
 LIGHTNING = {"pytorch_lightning", "lightning_fabric", "torchvision", "training"}

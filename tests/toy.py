@@ -3,7 +3,7 @@
 import torch
 
 from unrolled_admm import load_model
-from unrolled_admm.operators.fourier import fft2c
+from unrolled_admm.mri.fft import fft2c
 
 TINY_REGULARIZER = {"filters": 4, "size": 3, "width": 4, "depth": 1, "renew_every": 2}
 

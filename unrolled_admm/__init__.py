@@ -6,24 +6,26 @@ from typing import TYPE_CHECKING, Any
 from unrolled_admm.errors import InputError
 
 if TYPE_CHECKING:
-    from unrolled_admm.models import load_model
-    from unrolled_admm.operators import FilterBank, FiniteDifference, Fourier, Operator, Wavelet
+    from unrolled_admm.models.loading import load_model
+    from unrolled_admm.models.network import Network
+    from unrolled_admm.mri.fourier import Fourier
+    from unrolled_admm.operators import FilterBank, FiniteDifference, Operator, Wavelet
     from unrolled_admm.reconstruction import Reconstruction, reconstruct
     from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
     from unrolled_admm.solver.layers import GeneralizedLayer, SGSLayer
-    from unrolled_admm.solver.network import Network
     from unrolled_admm.solver.problem import Problem
     from unrolled_admm.solver.residuals import kkt_residuals
     from unrolled_admm.solver.state import State
 
 # Names are imported on first use, so that `--help` and the file readers do not wait for PyTorch.
 _HOMES = {
-    "models": ("load_model",),
-    "operators": ("FilterBank", "FiniteDifference", "Fourier", "Operator", "Wavelet"),
+    "models.loading": ("load_model",),
+    "operators": ("FilterBank", "FiniteDifference", "Operator", "Wavelet"),
+    "mri.fourier": ("Fourier",),
     "reconstruction": ("Reconstruction", "reconstruct"),
     "solver.data_terms": ("Ball", "Equality", "Penalty"),
     "solver.layers": ("GeneralizedLayer", "SGSLayer"),
-    "solver.network": ("Network",),
+    "models.network": ("Network",),
     "solver.problem": ("Problem",),
     "solver.residuals": ("kkt_residuals",),
     "solver.state": ("State",),

@@ -1,6 +1,8 @@
 """Checks of the values that users give to options."""
 
 import math
+from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 from unrolled_admm.errors import InputError
@@ -37,3 +39,12 @@ def check_flag(key: str, value: Any) -> None:
     """Refuse anything but a boolean: the text "no" would otherwise count as true."""
     if not isinstance(value, bool):
         raise InputError(f"{key}={value!r}: must be true or false")
+
+
+def refuse_unknown(given: Iterable[object], known: Iterable[str], *, prefix: str = "", what: str = "option") -> None:
+    """Refuse the first of the `given` keys that is not `known`, and suggest the closest one that is."""
+    known = list(known)
+    if unknown := sorted(str(key) for key in given if key not in known):
+        close = get_close_matches(unknown[0], known, n=1, cutoff=0.75)
+        hint = f"; did you mean {prefix}{close[0]}?" if close else ""
+        raise InputError(f"unknown {what} {prefix + unknown[0]!r}{hint}")

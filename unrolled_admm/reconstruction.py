@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm._inputs import checked_kspace, checked_maps, checked_mask, checked_reference
 from unrolled_admm._threads import map_slices
 from unrolled_admm.errors import InputError
 from unrolled_admm.kernels.buffers import Pool
-from unrolled_admm.models import load_model
+from unrolled_admm.models.loading import load_model
+from unrolled_admm.models.network import Network
+from unrolled_admm.models.solve import History, solve
+from unrolled_admm.mri.measurement import Measurement, measure
+from unrolled_admm.mri.shapes import checked_kspace, checked_maps, checked_mask, checked_reference
 from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import scaled
 from unrolled_admm.operators.phase_split import PhaseSplit
-from unrolled_admm.solver.measurement import Measurement, measure
-from unrolled_admm.solver.network import Network
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals
-from unrolled_admm.solver.solve import History, solve
 
 _NEAR_ONE = (0.1, 10.0)
 
@@ -134,7 +134,7 @@ def _coil_maps(kspace: Tensor, mask: Tensor) -> Tensor | None:
         return None
     if not kspace.any():
         return torch.zeros_like(kspace)
-    from unrolled_admm.mri.espirit import estimate_maps
+    from unrolled_admm.mri.coils.espirit import estimate_maps
 
     return estimate_maps(kspace, mask)
 

@@ -2,8 +2,8 @@ import sys
 
 import pytest
 
-from unrolled_admm.cli.config import Command, run_command
-from unrolled_admm.presets import PRESETS
+from unrolled_admm.cli.options.command import Command, run_command
+from unrolled_admm.models.presets import PRESETS
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from unrolled_admm import load_model
-from unrolled_admm.cli import eval_volume
+from unrolled_admm.cli.eval import volume as eval_volume
 from unrolled_admm.cli.evaluate import main
 
 QUICK = ("figures=false", "iterations=5", "output=out")
@@ -138,7 +138,7 @@ def test_the_papers_solver_scales_a_file_first():
 
 
 def test_a_checkpoint_converges_and_shows_its_weights():
-    from unrolled_admm.io.checkpoint import save_network
+    from unrolled_admm.models.checkpoint import save_network
 
     volume("a.h5", slices=1)
     save_network(load_model("learned_regularizer", layers=2), "net.ckpt")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from io_samples import coil_images, write_npy
 
-from unrolled_admm.cli.composition import groups
 from unrolled_admm.cli.evaluate import HELP, main
+from unrolled_admm.cli.options.composition import groups
 
 
 def runs(folder, *words):

@@ -9,10 +9,11 @@ from toy import noise
 
 from unrolled_admm import InputError, reconstruct
 from unrolled_admm.io import open_scan, read_maps
-from unrolled_admm.mri.coils import compress, synthetic_maps, whiten
-from unrolled_admm.mri.espirit import estimate_maps
+from unrolled_admm.mri.coils.espirit import estimate_maps
+from unrolled_admm.mri.coils.mixing import compress, whiten
+from unrolled_admm.mri.coils.synthetic import synthetic_maps
+from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.phantom import shepp_logan
-from unrolled_admm.operators.fourier import fft2c, ifft2c
 
 IMAGE = torch.as_tensor(shepp_logan(), dtype=torch.float32)[::4, 16:-16:4]
 MAPS = synthetic_maps(6, tuple(IMAGE.shape), torch.Generator().manual_seed(0))[None]

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.mri.masks import MASK_KINDS, MaskConfig, make_mask
+from unrolled_admm.mri.sampling.masks import MASK_KINDS, MaskConfig, make_mask
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import torch
 from toy import noise, scan
 
 from unrolled_admm import FilterBank, FiniteDifference, Fourier, InputError, Wavelet
-from unrolled_admm.operators.fourier import CompactFourier
+from unrolled_admm.mri.fourier import CompactFourier
 from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
 
 

@@ -17,11 +17,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from unrolled_admm import load_model
 from unrolled_admm.cli import evaluate, train
-from unrolled_admm.mri.coils import synthetic_maps
-from unrolled_admm.operators.fourier import fft2c
+from unrolled_admm.data.phantoms import random_phantom
+from unrolled_admm.mri.coils.synthetic import synthetic_maps
+from unrolled_admm.mri.fft import fft2c
 from unrolled_admm.training.checkpoints import Checkpoints
 from unrolled_admm.training.losses import Loss
-from unrolled_admm.training.phantoms import random_phantom
 
 REGULARIZER = ("model=learned_regularizer", "model.regularizer.width=4", "model.regularizer.filters=3")
 SHORT = ("model.layers=2", "trainer.max_steps=4")
@@ -115,7 +115,7 @@ def test_a_sweep_with_a_time_limit_and_mixed_precision(root, tmp_path):
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("words", [(), ("data.crops=[[16,32]]", "augment.flip=1", "virtual_coils=2")])
 def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, words):
-    from unrolled_admm.mri import espirit
+    from unrolled_admm.mri.coils import espirit
 
     coils = synthetic_maps(4, (40, 40), torch.Generator().manual_seed(0)) * random_phantom(np.random.default_rng(0), 40)
     for split in ("multicoil_train", "multicoil_val"):

@@ -4,7 +4,7 @@ import gc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unrolled_admm.cli.config import Command, Job, run_command
+from unrolled_admm.cli.options.command import Command, Job, run_command
 
 HELP = """
 Reconstruct MRI scans, and score them where there is a reference.
@@ -57,14 +57,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(job: Job) -> int:
-    from unrolled_admm.cli.eval_settings import Settings
+    from unrolled_admm.cli.eval.settings import Settings
 
     settings = Settings.from_job(job)
     if job.config.get("experiment"):
-        from unrolled_admm.cli.experiments import run_experiment
+        from unrolled_admm.cli.eval.experiments import run_experiment
 
         return run_experiment(job, settings)
-    from unrolled_admm.cli.eval_run import evaluate_scans
+    from unrolled_admm.cli.eval.run import evaluate_scans
 
     return evaluate_scans(job, settings)
 

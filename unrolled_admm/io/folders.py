@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import cfl, dicom
-from unrolled_admm.io.detect import detect_format, dicom_files, is_hidden
 from unrolled_admm.io.failures import reading
+from unrolled_admm.io.formats import cfl, dicom
+from unrolled_admm.io.formats.detect import detect_format, dicom_files, is_hidden
 from unrolled_admm.io.readers import KNOWN_FORMATS
 
 # A file with such a name and unknown content is a damaged scan, to be reported rather than passed over.

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import cfl
+from unrolled_admm.io.arrays.stack import Stack, spread_axes
+from unrolled_admm.io.arrays.stored import StoredArray, choose
 from unrolled_admm.io.failures import reading
+from unrolled_admm.io.formats import cfl
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.readers import list_arrays
 from unrolled_admm.io.scan import read_slices
-from unrolled_admm.io.stack import Stack, spread_axes
-from unrolled_admm.io.stored import StoredArray, choose
 
 
 @dataclass(frozen=True)

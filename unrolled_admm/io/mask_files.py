@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import png
-from unrolled_admm.io.evidence import find_mask_dc
+from unrolled_admm.io.arrays.evidence import find_mask_dc
+from unrolled_admm.io.arrays.mask_layout import fit_mask
+from unrolled_admm.io.arrays.stored import choose
 from unrolled_admm.io.failures import reading
-from unrolled_admm.io.mask_layout import fit_mask
+from unrolled_admm.io.formats import png
 from unrolled_admm.io.options import CENTRINGS, ReadOptions, check_choice
 from unrolled_admm.io.readers import list_arrays
-from unrolled_admm.io.stored import choose
 
 
 class MaskFile(NamedTuple):

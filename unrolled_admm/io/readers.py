@@ -7,15 +7,15 @@ from pathlib import Path
 import h5py
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import cfl, dicom, hdf5, matlab, nifti, npy, png
-from unrolled_admm.io.array_scan import open_arrays
-from unrolled_admm.io.detect import detect_format, dicom_files
+from unrolled_admm.io.arrays.array_scan import open_arrays
+from unrolled_admm.io.arrays.stored import StoredArray
 from unrolled_admm.io.failures import reading
-from unrolled_admm.io.fastmri import open_fastmri
-from unrolled_admm.io.ismrmrd import find_groups, open_ismrmrd
+from unrolled_admm.io.formats import cfl, dicom, hdf5, matlab, nifti, npy, png
+from unrolled_admm.io.formats.detect import detect_format, dicom_files
+from unrolled_admm.io.formats.fastmri import open_fastmri
+from unrolled_admm.io.formats.ismrmrd.reader import find_groups, open_ismrmrd
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
-from unrolled_admm.io.stored import StoredArray
 
 KNOWN_FORMATS = "fastMRI, ISMRMRD, HDF5, BART cfl, MATLAB v5 or v7.3, .npy, .npz, PNG, NIfTI or DICOM"
 _LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import cfl, fastmri, matlab, nifti, npy, png
 from unrolled_admm.io.atomic import atomic_path, refuse_overwrite
 from unrolled_admm.io.failures import import_extra
+from unrolled_admm.io.formats import cfl, fastmri, matlab, nifti, npy, png
 
 _SUFFIXES = {"h5": [".h5"], "cfl": [".cfl", ".hdr"], "mat": [".mat"], "npy": [".npy"], "nifti": [".nii.gz"]}
 IMAGE_FORMATS = (*_SUFFIXES, "png")

@@ -12,8 +12,8 @@ from unrolled_admm.kernels.buffers import empty_like, floats
 from unrolled_admm.kernels.compiler import bracket_arrays, compiled, inlined, per_slice, uncounted
 from unrolled_admm.kernels.fft import SPARE, Plan, make_plan, transform
 from unrolled_admm.kernels.lanes import LANES, aligned, alternate, load, splat, store, swap_parts, transpose
+from unrolled_admm.mri.fourier import CompactFourier
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
-from unrolled_admm.operators.fourier import CompactFourier
 
 _ROWS = LANES // 2  # a vector holds one complex number of each of this many rows
 

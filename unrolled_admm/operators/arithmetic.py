@@ -43,3 +43,8 @@ def scaled(values: Tensor, factor: PerSlice) -> Tensor:
     if isinstance(factor, Tensor):
         factor = factor.reshape(-1, *[1] * (parts.ndim - 1))
     return torch.view_as_complex(parts * factor) if values.is_complex() else parts * factor
+
+
+def root_sum_of_squares(values: Tensor, axis: int = -3) -> Tensor:
+    """The 2-norm along one axis: by default the coils of (..., C, H, W)."""
+    return energy(values).sum(axis).sqrt()

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from unrolled_admm.models.solve import History
 from unrolled_admm.report.metrics import paper_psnr
 from unrolled_admm.report.terminal import COLUMNS, format_cells, print_table
-from unrolled_admm.solver.solve import History
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unrolled_admm.solver.solve import History
+from unrolled_admm.models.solve import History
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from unrolled_admm.errors import InputError
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.solver.data_terms import Equality
-from unrolled_admm.solver.parameters import Scalar
 from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.scalars import Scalar
 from unrolled_admm.solver.sigma_rule import next_sigma
 from unrolled_admm.solver.state import Block, State
 from unrolled_admm.solver.updates import combine, data_step, tv_step, wavelet_step

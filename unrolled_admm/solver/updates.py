@@ -7,9 +7,9 @@ stands in for them. Numba is imported by the first such call, to keep it out of 
 import torch
 from torch import Tensor
 
+from unrolled_admm.mri.fourier import CompactFourier
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, energy, modulus, norm, scaled
-from unrolled_admm.operators.fourier import CompactFourier
 from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.solver.data_terms import Ball, Penalty
 from unrolled_admm.solver.problem import Problem

@@ -8,8 +8,8 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io.checkpoint import read_checkpoint, save_network, write_checkpoint
-from unrolled_admm.io.parameters import export_parameters
+from unrolled_admm.models.checkpoint import read_checkpoint, save_network, write_checkpoint
+from unrolled_admm.models.exported import export_parameters
 
 
 class SafeCheckpointIO(CheckpointIO):

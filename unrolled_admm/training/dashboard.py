@@ -12,10 +12,10 @@ from pytorch_lightning import Callback, Trainer
 from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
 
-from unrolled_admm.acquisition import root_sum_of_squares
+from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.reconstruction import reconstruct
-from unrolled_admm.report.layer_figures import convergence_figure, scalars_figure
-from unrolled_admm.report.scan_figure import weights_figure
+from unrolled_admm.report.figures.layers import convergence_figure, scalars_figure
+from unrolled_admm.report.figures.scan import weights_figure
 from unrolled_admm.training.module import LOGGED_METRICS
 
 _ERROR_GAIN = 5
@@ -48,13 +48,11 @@ class Dashboard(Callback):
         writer, step, slices = trainer.logger.experiment, trainer.global_step, module.validation  # type: ignore[union-attr]
         for row, position in enumerate(np.unique((2 * np.arange(_ROWS) + 1) * len(slices) // (2 * _ROWS))):
             volume, _, (kspace, mask, maps, target) = slices[position]
-            crop = slices.acquisition(volume).crop
+            crop = slices.acquisition(volume).reference.crop
             options = {"maps": maps, "model": module.network, "real": module.real}
             result = reconstruct(kspace, mask, weights=row == 0, history=row == 0, **options)
             image, peak = crop(result.image.abs()), target.max().clamp_min(torch.finfo(target.dtype).tiny)
-            panels = torch.stack(
-                [target, crop(root_sum_of_squares(kspace)), image, _ERROR_GAIN * (image - target).abs()]
-            )
+            panels = torch.stack([target, crop(magnitude_image(kspace)), image, _ERROR_GAIN * (image - target).abs()])
             name = f"slice {row}/target, zero-filled, result, {_ERROR_GAIN}x error"
             writer.add_image(name, make_grid((panels / peak).clamp(0, 1), pad_value=1), step)
             if result.history is None:

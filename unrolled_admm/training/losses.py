@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unrolled_admm.acquisition import crop_centre
+from unrolled_admm.data.datasets import Sample
+from unrolled_admm.data.reference import crop_centre
 from unrolled_admm.errors import InputError
-from unrolled_admm.mri.scaling import divided
+from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import energy, modulus
 from unrolled_admm.options import check_number
 from unrolled_admm.report.metrics import ssim
-from unrolled_admm.training.datasets import Sample
 
 _SSIM_WINDOW = 7
 _BEST_MSE = 1e-5  # log_mse stops rewarding a slice at about 50 dB, so that empty ones do not dominate

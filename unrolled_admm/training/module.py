@@ -9,14 +9,14 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.callbacks import Timer
 from torch import Tensor
 
-from unrolled_admm.acquisition import Batch
+from unrolled_admm.data.acquisition import Batch
+from unrolled_admm.data.datasets import Sample, ValidationSet
 from unrolled_admm.errors import InputError
-from unrolled_admm.io.checkpoint import HEADER_KEY, header
+from unrolled_admm.models.checkpoint import HEADER_KEY, header
+from unrolled_admm.models.network import Network
 from unrolled_admm.options import check_number
 from unrolled_admm.reconstruction import reconstruct
 from unrolled_admm.report.metrics import mean_metrics, volume_metrics
-from unrolled_admm.solver.network import Network
-from unrolled_admm.training.datasets import Sample, ValidationSet
 from unrolled_admm.training.losses import Loss
 from unrolled_admm.training.soap import Soap
 
@@ -116,7 +116,9 @@ class TrainingModule(LightningModule):
             if (volume, index) not in self._rows[name]:
                 with torch.autocast(self.device.type, enabled=False):
                     image = reconstruct(kspace, mask, maps=maps, model=model, real=self.real).image
-                self._rows[name][volume, index] = self.validation.acquisition(volume).statistics(image, target)
+                self._rows[name][volume, index] = self.validation.acquisition(volume).reference.statistics(
+                    image, target
+                )
 
     def on_validation_epoch_end(self) -> None:
         shares: list[Any] = [self._rows] * self.trainer.world_size

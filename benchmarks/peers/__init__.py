@@ -1,0 +1,1 @@
+"""Other packages: their adapters, their tuning, and the settings that it chose."""

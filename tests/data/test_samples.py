@@ -1,0 +1,98 @@
+"""Samples, their order, augmentation and losses."""
+
+import shutil
+from dataclasses import fields
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from skimage.metrics import structural_similarity
+from torch.utils.data import DataLoader
+
+from unrolled_admm.data.augment import AugmentConfig
+from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.data.datasets import Sample, TrainingSet, ValidationSet, group_by_shape
+from unrolled_admm.data.folders import open_volumes
+from unrolled_admm.io import ReadOptions
+from unrolled_admm.mri.fft import fft2c
+from unrolled_admm.mri.sampling.masks import MaskConfig
+from unrolled_admm.training.data_module import Stream
+from unrolled_admm.training.losses import Loss
+
+
+def volumes(folder, **config):
+    return open_volumes(folder, [AcquisitionConfig(**config or {"mask": MaskConfig("random_2d")})], ReadOptions())
+
+
+def training(folder, crops=(), real=False, **changes):
+    return TrainingSet(volumes(folder), AugmentConfig(**changes), crops, 10, real=real)
+
+
+def keys(rank, ranks, step, steps):
+    trainer = SimpleNamespace(global_rank=rank, world_size=ranks, global_step=step, accumulate_grad_batches=1)
+    return list(Stream(trainer, 5, 1, steps, seed=0))
+
+
+def test_ranks_share_each_epoch_and_every_draw_has_its_own_mask(root):
+    drawn = keys(0, 2, 0, 5) + keys(1, 2, 0, 5)
+    assert sorted(key[:2] for key in drawn) == [(index, epoch) for index in range(5) for epoch in range(2)]
+    assert keys(1, 2, 2, 3) == drawn[7:]
+    samples = training(root / "train")
+    masks = {samples[0, epoch, rank, 0].mask.numpy().tobytes() for epoch in range(3) for rank in range(2)}
+    assert len(masks) == 6
+
+
+def test_validation_masks_are_fixed(root):
+    first, second = (ValidationSet(volumes(root / "val"), None, 10) for _ in range(2))
+    assert torch.equal(first[0][2].mask, second[2][2].mask)
+
+
+def test_spawned_workers_give_the_same_batches_of_mixed_shapes(root):
+    samples, order = training(root / "train", flip=0.5), keys(0, 1, 0, 5)
+    options = {"batch_size": 5, "sampler": order, "collate_fn": group_by_shape}
+    (here,), (there,) = (
+        DataLoader(samples, **options),
+        DataLoader(samples, **options, num_workers=1, multiprocessing_context="spawn"),
+    )
+    assert sorted(tuple(group.kspace.shape) for group in here) == [(2, 1, 32, 24), (3, 1, 32, 32)]
+    torch.testing.assert_close([group.kspace for group in here], [group.kspace for group in there], rtol=0, atol=0)
+
+
+def test_the_target_does_not_reach_the_input(root, tmp_path):
+    copy = shutil.copytree(root / "train", tmp_path / "train")
+    with h5py.File(copy / "a.h5", "r+") as file:
+        file["reconstruction_esc"][...] *= 7
+        file.attrs["max"] *= 7
+    plain, changed = (training(folder)[0, 0] for folder in (root / "train", copy))
+    assert torch.equal(plain.kspace, changed.kspace)
+    torch.testing.assert_close(changed.target, 7 * plain.target, atol=0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("change", [item.name for item in fields(AugmentConfig)])
+def test_each_change_alters_the_sample_and_keeps_it_consistent(root, change):
+    plain, sample = (training(root / "train", [[64, 64]], **changes)[3, 1] for changes in ({}, {change: 1.0}))
+    assert sample.kspace.shape != plain.kspace.shape or not torch.allclose(sample.kspace, plain.kspace)
+    coils = sample.truth[:, None] * (1 if sample.maps is None else sample.maps)
+    assert torch.allclose(fft2c(coils) * sample.mask[:, None], sample.kspace, atol=1e-5) == (change != "input_noise")
+    torch.testing.assert_close(sample.truth.abs(), sample.target)
+
+
+def test_images_train_too_and_a_strip_keeps_its_line_mask(tmp_path):
+    (tmp_path / "images").mkdir()
+    np.save(tmp_path / "images/a.npy", np.outer(np.hanning(40), np.hanning(24)))
+    np.save(tmp_path / "mask.npy", line := np.arange(24) % 3 == 0)
+    scans = volumes(tmp_path / "images", mask_file=str(tmp_path / "mask.npy"))
+    sample = TrainingSet(scans, AugmentConfig(phase=1, scan_noise=1), [[8, 24]], 10, real=True)[0, 0]
+    np.testing.assert_array_equal(sample.mask[0], np.tile(line, (8, 1)))
+    assert sample.truth.imag.abs().max() < 1e-6
+
+
+def test_the_loss_is_the_weighted_sum_of_its_terms_at_unit_scale():
+    image, target = np.random.default_rng(0).random((2, 12, 9))
+    error, dissimilarity = image - target, 1 - structural_similarity(image, target, data_range=target.max())
+    expected = np.abs(error).mean() + 2 * np.mean(error**2) + 3 * dissimilarity + 4 * np.log(np.mean(error**2) + 1e-5)
+    sample = Sample(None, None, None, torch.tensor(1e-20 * target)[None])
+    loss = Loss(l1=1, mse=2, ssim=3, log_mse=4)(torch.tensor(1e-20j * image)[None], sample, torch.tensor([1e-20]))
+    assert float(loss) == pytest.approx(expected)

@@ -1,0 +1,80 @@
+"""The eval command's options, checked before any work is done."""
+
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import torch
+
+from unrolled_admm.cli.options.command import Job
+from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import ReadOptions, output_paths
+from unrolled_admm.models.loading import load_model
+from unrolled_admm.models.network import Network
+from unrolled_admm.options import check_flag, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of conf/eval.yaml."""
+
+    acquisition: AcquisitionConfig
+    read: ReadOptions
+    output: Path
+    input: str | None
+    checkpoint: str | None
+    iterations: int | None
+    real: bool
+    converge: bool
+    format: str
+    complex: bool
+    figures: bool
+    threads: int | None
+    device: str
+
+    def __post_init__(self) -> None:
+        for name in ("real", "converge", "complex", "figures"):
+            check_flag(name, getattr(self, name))
+        check_number("iterations", self.iterations, at_least=1, whole=True, optional=True)
+        check_number("threads", self.threads, at_least=1, at_most=1024, whole=True, optional=True)
+        output_paths(self.output, "NAME", self.format, slices=1, keep_complex=self.complex)
+        existing = next(folder for folder in (self.output, *self.output.absolute().parents) if os.path.lexists(folder))
+        if not (existing.is_dir() and os.access(existing, os.W_OK)):
+            raise InputError(f"output={self.output}: {existing} is not a folder that can be written to")
+        try:
+            torch.zeros(1, device=str(self.device)).cpu()
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise InputError(f"device={self.device}: is not available to PyTorch here") from error
+
+    @classmethod
+    def from_job(cls, job: Job) -> "Settings":
+        """Check the job's options, and set PyTorch's thread count from them."""
+        options = job.config
+        own = {item.name for item in fields(cls)} - {"acquisition", "read", "output"}
+        known = own | {item.name for item in fields(AcquisitionConfig)} | {"read", "output", "model", "experiment"}
+        unknown = set(options) - known
+        unknown |= {f"read.{key}" for key in set(options["read"]) - {item.name for item in fields(ReadOptions)}}
+        if unknown:
+            raise InputError(f"unknown option {min(unknown)!r}; see --help")
+        if options["checkpoint"] and "model" in job.given:
+            raise InputError("model= and checkpoint= both choose the model; give only one")
+        parts = AcquisitionConfig.from_options(options), ReadOptions(**options["read"]), Path(options["output"])
+        settings = cls(*parts, **{name: options.get(name) for name in own})  # type: ignore[arg-type]
+        if settings.threads is not None:
+            torch.set_num_threads(settings.threads)
+        return settings
+
+    def load_network(self, job: Job, name: str, *, rescale: bool) -> Network:
+        """The checkpoint, or else the model `name`, with the user's `model.*` values.
+
+        With `rescale`, the paper's solvers first scale the data to the peak of 1 that their σ assumes.
+        """
+        overrides = job.model_overrides()
+        if self.checkpoint is not None:
+            if not Path(self.checkpoint).is_file():
+                raise InputError(f"{self.checkpoint}: the checkpoint does not exist or is not a file")
+            return load_model(Path(self.checkpoint), **overrides).to(self.device)
+        if rescale and name.startswith("paper_"):
+            overrides.setdefault("normalise", True)
+        return load_model(name, real=self.real, **overrides).to(self.device)

@@ -1,0 +1,42 @@
+"""Where a scan's coil maps come from, and how its coils are mixed."""
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import Scan, read_maps
+from unrolled_admm.mri.coils import mixing
+from unrolled_admm.mri.coils.policy import coil_maps
+from unrolled_admm.mri.sampling.acquired import acquired_samples
+
+
+class Coils:
+    """A scan's maps file, its calibration scan, its noise scan and the compression that the config asks for."""
+
+    def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
+        self.scan, count = scan, scan.shape[1]
+        self.file = read_maps(config.maps_file, scan.shape, variable=config.maps_variable) if config.maps_file else None
+        self.whitens = config.whiten and scan.noise is not None and count > 1
+        self.virtual = config.virtual_coils if (config.virtual_coils or count) < count else None
+
+    def maps(self, kspace: Tensor, mask: Tensor, start: int) -> Tensor | None:
+        """The maps of the measured slices that begin at `start`: the file's, or else estimated."""
+        stop = start + len(kspace)
+        if self.file is not None:
+            return torch.from_numpy(self.file.read(start, stop))
+        if (separate := self.scan.read_calibration(start, stop)) is not None:
+            kspace = torch.from_numpy(separate)
+            mask = acquired_samples(kspace)
+        try:
+            return coil_maps(kspace, mask)
+        except InputError as error:
+            raise InputError(f"{self.scan.path}: {error}") from error
+
+    def mix(self, kspace: Tensor, maps: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Whiten and compress. Mixing the data and the maps alike leaves the image's shading and scale as they were."""
+        if maps is not None and self.whitens:
+            kspace, maps = mixing.whiten(kspace, torch.as_tensor(self.scan.noise), maps)
+        if maps is not None and self.virtual:
+            kspace, maps = mixing.compress(kspace, self.virtual, maps)
+        return kspace, maps

@@ -1,0 +1,160 @@
+"""Slices of many scans as samples. Everything random about a sample follows from the key that asks for it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from unrolled_admm.data.acquisition import Acquisition, Batch
+from unrolled_admm.data.augment import AugmentConfig, Slice, augment, with_noise
+from unrolled_admm.data.fields import log_uniform
+from unrolled_admm.mri.fft import fft2c, ifft2c
+from unrolled_admm.mri.sampling.masks import make_mask
+from unrolled_admm.mri.scale import divided, largest_part, peak
+from unrolled_admm.operators.arithmetic import root_sum_of_squares
+
+#: One scan under each of the run's masks.
+Volume = Sequence[Acquisition]
+
+
+class Sample(NamedTuple):
+    """A `Batch` of slices with one shape, and their complex images (n, H, W) where those are known."""
+
+    kspace: Tensor
+    mask: Tensor
+    maps: Tensor | None
+    target: Tensor
+    truth: Tensor | None = None
+
+
+class _Cache(dict[tuple[str, int, int], Tensor]):
+    """Keeps what comes first, up to a size. Under random access that does as well as any eviction rule."""
+
+    def __init__(self, mebibytes: float) -> None:
+        super().__init__()
+        self.room = mebibytes * 2**20
+
+    def offer(self, key: tuple[str, int, int], value: Tensor | None) -> None:
+        if value is not None and key not in self and value.nbytes <= self.room:
+            self[key] = value
+            self.room -= value.nbytes
+
+
+class _Slices(Dataset):
+    def __init__(self, volumes: Sequence[Volume], places: list[tuple[int, int]], cache_mib: float) -> None:
+        self.volumes, self.places, self.cache = volumes, places, _Cache(cache_mib)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def _read(self, acquisition: Acquisition, volume: int, index: int, seed: Sequence[int] | None) -> Batch:
+        """The slice as measured. Estimated maps come from its fixed mask, so they do not depend on what is cached."""
+        maps = self.cache.get(("maps", volume, index))
+        if maps is None and acquisition.coils.file is None and acquisition.scan.shape[1] > 1:
+            maps = self.volumes[volume][volume % len(self.volumes[volume])].own_maps(index)
+            self.cache.offer(("maps", volume, index), maps)
+        return acquisition.read(index, index + 1, seed=seed, maps=maps)
+
+
+class ValidationSet(_Slices):
+    """Slices under the masks that eval.py would give them. Volumes take turns among several masks."""
+
+    def __init__(self, volumes: Sequence[Volume], slices: int | None, cache_mib: float) -> None:
+        places = []
+        for number, volume in enumerate(volumes):
+            total = volume[0].scan.shape[0]
+            wanted = min(slices or total, total)
+            places += [(number, (2 * step + 1) * total // (2 * wanted)) for step in range(wanted)]
+        super().__init__(volumes, places, cache_mib)
+
+    def acquisition(self, volume: int) -> Acquisition:
+        """How this volume is measured and scored."""
+        return self.volumes[volume][volume % len(self.volumes[volume])]
+
+    def __getitem__(self, position: int) -> tuple[int, int, Batch]:
+        volume, index = self.places[position]
+        return volume, index, self._read(self.acquisition(volume), volume, index, None)
+
+
+class TrainingSet(_Slices):
+    """Slices under fresh masks. A key is a slice's position, followed by the numbers that seed its sample."""
+
+    def __init__(
+        self,
+        volumes: Sequence[Volume],
+        changes: AugmentConfig,
+        crops: Sequence[Sequence[int]],
+        cache_mib: float,
+        *,
+        real: bool,
+    ) -> None:
+        places = [(number, index) for number, volume in enumerate(volumes) for index in range(volume[0].scan.shape[0])]
+        super().__init__(volumes, places, cache_mib)
+        self.changes, self.crops, self.real = changes, crops, real
+        self.simulates = bool(crops) or any(asdict(changes).values())
+
+    def __getitem__(self, key: Sequence[int]) -> Sample:
+        rng, (volume, index) = np.random.default_rng(key), self.places[key[0]]
+        acquisition = self.volumes[volume][int(rng.integers(len(self.volumes[volume])))]
+        if not (self.simulates and acquisition.reference.is_fully_sampled):
+            kspace, mask, maps, target = self._read(acquisition, volume, index, key)
+            assert target is not None
+            return Sample(kspace, mask.expand(-1, *kspace.shape[2:]), maps, target)
+
+        size = self.crops[int(rng.integers(len(self.crops)))] if self.crops else None
+        crop = (size[0], size[1]) if size else None
+        coils, maps = augment(rng, self._full(acquisition, volume, index), self.changes, crop, real=self.real)
+        level = log_uniform(rng, 0.005, 0.05) if rng.random() < self.changes.input_noise else 0.0
+        level = float(np.hypot(level, acquisition.config.noise))
+        kspace = fft2c(with_noise(rng, coils, level) if level else coils)
+        mask = _mask_for(acquisition, index, (kspace.shape[1], kspace.shape[2]), key, cropped=bool(crop))
+        truth = coils[0] if maps is None else (maps.conj() * coils).sum(0)
+        parts = (kspace * mask, mask, maps, root_sum_of_squares(coils), truth)
+        return Sample(*(None if part is None else part[None] for part in parts))  # type: ignore[arg-type]
+
+    def _full(self, acquisition: Acquisition, volume: int, index: int) -> Slice:
+        """The fully sampled coil images at unit scale, followed in one tensor by their maps."""
+        count, planes = acquisition.coils.virtual or acquisition.scan.shape[1], self.cache.get(("full", volume, index))
+        if planes is None:
+            kspace, maps = acquisition.read_full(index)
+            coils = ifft2c(divided(kspace, largest_part(kspace)))
+            coils = divided(coils, peak(coils))[0]
+            planes = coils if maps is None else torch.cat([coils, maps[0]])
+            self.cache.offer(("full", volume, index), planes)
+        return Slice(planes[:count], planes[count:] if len(planes) > count else None)
+
+
+def _mask_for(
+    acquisition: Acquisition, index: int, shape: tuple[int, int], seed: Sequence[int], *, cropped: bool
+) -> Tensor:
+    """A mask (H, W) for a changed slice.
+
+    A crop keeps the resolution and narrows the field of view, which thins out the grid of k-space. So the mask of a
+    larger grid is thinned out alike. For a line mask and a strip of whole rows that changes nothing.
+    """
+    if acquisition.sampling.mask_file is not None:
+        masks = acquisition.sampling.mask_file.mask
+        mask = masks[index % len(masks)]
+    else:
+        assert acquisition.config.mask is not None
+        mask = make_mask(acquisition.config.mask, (max(shape), max(shape)) if cropped else shape, list(seed))
+    rows, columns = (
+        (np.rint((np.arange(new) - new // 2) * old / new).astype(int) + old // 2).clip(0, old - 1)
+        for new, old in zip(shape, mask.shape, strict=True)
+    )
+    return torch.from_numpy(mask[np.ix_(rows, columns)])
+
+
+def group_by_shape(samples: list[Sample]) -> list[Sample]:
+    """A batch as one Sample for each shape in it. Padding would change the problem."""
+    groups: dict[tuple[object, ...], list[Sample]] = {}
+    for sample in samples:
+        groups.setdefault(tuple(None if part is None else part.shape for part in sample), []).append(sample)
+    return [
+        Sample(*(None if parts[0] is None else torch.cat(parts) for parts in zip(*group, strict=True)))  # type: ignore[arg-type]
+        for group in groups.values()
+    ]

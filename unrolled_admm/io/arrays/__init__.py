@@ -1,0 +1,1 @@
+"""Bare arrays in any format, and the heuristics that find their layout."""

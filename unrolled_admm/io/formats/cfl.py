@@ -1,0 +1,93 @@
+"""BART's pair of files: `name.hdr` lists the dimensions, `name.cfl` holds column-major complex64."""
+
+import math
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.arrays.stored import StoredArray, fetch_mapped
+from unrolled_admm.io.text import read_text
+
+FORMAT = "BART cfl"
+_DTYPE = np.dtype("<c8")
+_COIL, _MAP_SET, _SLICE, _DIMENSIONS = 3, 4, 13, 16
+
+
+def pair_of(path: Path) -> tuple[Path, Path]:
+    """The data file and the header, from either one or from the bare name that BART's tools take."""
+    base = path.with_suffix("") if path.suffix.lower() in (".cfl", ".hdr") else path
+
+    def member(suffix: str) -> Path:
+        lower, upper = Path(f"{base}{suffix}"), Path(f"{base}{suffix.upper()}")
+        return upper if upper.exists() and not lower.exists() else lower
+
+    return member(".cfl"), member(".hdr")
+
+
+def list_arrays(path: Path) -> list[StoredArray]:
+    """The one array of a pair, without its trailing dimensions of length 1."""
+    data, header = pair_of(path)
+    for file in (data, header):
+        if not file.is_file():
+            raise InputError(f"{path}: BART data are a .cfl and a .hdr file, and {file.name} is missing")
+    shape = _read_dimensions(header, data)
+    needed, size = _DTYPE.itemsize * math.prod(shape), data.stat().st_size
+    if size != needed:
+        cause = "is truncated" if size < needed else "is too long"
+        raise InputError(f"{data}: {cause}: the dimensions {shape} in {header.name} need {needed} bytes, not {size}")
+    fetch = partial(fetch_mapped, data, _DTYPE, shape, "F", 0)
+    return [StoredArray(data, FORMAT, "", shape, fetch, order="F", other_files=(header,))]
+
+
+def axes_of(array: StoredArray, map_sets: str = "s") -> str:
+    """The letters that BART's positions imply. Echoes, frames and the like count as further slices."""
+    spatial = sum(length > 1 for length in array.shape[:_COIL])
+    if spatial == 3:
+        raise InputError(
+            f"{array.path}: dimensions 0, 1 and 2 of {array.shape} are all in use: 3-D-encoded data and "
+            "non-Cartesian trajectories are not supported; if one of them counts slices, name it, e.g. "
+            f"read.axes={'hwsc' if len(array.long_shape) > 3 else 'hws'}"
+        )
+    if spatial < 2:
+        raise InputError(f"{array.path}: two of dimensions 0, 1 and 2 must hold the plane, but they are {array.shape}")
+    plane = iter("hw")
+    roles = {_COIL: "c", _MAP_SET: map_sets}
+    return "".join(
+        "-" if length == 1 else next(plane) if position < _COIL else roles.get(position, "s")
+        for position, length in enumerate(array.shape)
+    )
+
+
+def write_pair(data: Path, header: Path, image: np.ndarray) -> None:
+    """Write (S, h, w) with the slices in BART's slice dimension."""
+    dimensions = [1] * _DIMENSIONS
+    dimensions[_SLICE], dimensions[0], dimensions[1] = image.shape
+    with data.open("wb") as file:
+        for plane in image:
+            file.write(plane.astype(_DTYPE).tobytes(order="F"))
+    header.write_bytes(f"# Dimensions\n{' '.join(map(str, dimensions))}\n".encode())
+
+
+def _read_dimensions(header: Path, data: Path) -> tuple[int, ...]:
+    sections: dict[str, list[str]] = {}
+    lines: list[str] = []
+    # Only ASCII matters here; `# Command` may hold file names in any code page.
+    for line in map(str.strip, read_text(header, errors="replace").replace("\x1a", "").split("\n")):
+        if line.startswith("#"):
+            lines = sections.setdefault(line[1:].strip().lower(), [])
+        elif line:
+            lines.append(line)
+    if "sizesdimensions" in sections or "multidimensions" in sections:
+        raise InputError(f"{header}: packs several arrays into one file, which is not supported")
+    if any(Path(name).name != data.name for name in sections.get("data", [])):
+        raise InputError(f"{header}: its '# Data' section points to another file, which is not followed")
+    words = " ".join(sections.get("dimensions", [])).split()
+    if not words or not all(re.fullmatch("0*[1-9][0-9]{0,17}", word) for word in words):
+        raise InputError(f"{header}: not a BART header: it needs '# Dimensions' and then a line of positive integers")
+    shape = [int(word) for word in words]
+    while len(shape) > 1 and shape[-1] == 1:
+        shape.pop()
+    return tuple(shape)

@@ -1,0 +1,1 @@
+"""Raw data in ISMRMRD (MRD) files."""

@@ -1,0 +1,64 @@
+"""Single-file NIfTI-1 and NIfTI-2 volumes, plain or gzipped, through nibabel (the extra `nifti`)."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.arrays.stored import Index, StoredArray, check_length, fetch_loaded, is_numeric
+from unrolled_admm.io.failures import import_extra
+
+GZIP_MAGIC = b"\x1f\x8b"
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+
+
+def list_arrays(path: Path) -> list[StoredArray]:
+    """The volume in its stored orientation: the first two axes are the plane, the others count slices."""
+    with _opened(path) as (image, compressed):
+        shape, dtype = tuple(int(length) for length in image.shape), image.get_data_dtype()
+        unit = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+        sizes = tuple(unit * float(size) for size in image.header["pixdim"][1:4])
+        offset = image.dataobj.offset
+    if not is_numeric(dtype):
+        raise InputError(f"{path}: holds colour voxels, not one number each")
+    if not compressed:
+        check_length(path, dtype, shape, path.stat().st_size - offset)
+    fetch = partial(fetch_loaded, _load, path, "") if compressed else partial(_fetch, path)
+    axes = "hw".ljust(len(shape), "s") if min(shape[:2]) > 1 else None
+    return [StoredArray(path, "NIfTI", "", shape, fetch, "F", axes, True, compressed, voxel_size=sizes)]
+
+
+def write_nifti(path: Path, image: np.ndarray, voxel_size: tuple[float, float, float] | None) -> None:
+    """Write (h, w, S) with the voxel size. The patient's orientation is not known, so none is claimed."""
+    nibabel = import_extra("nibabel", "nifti", path)
+    volume = nibabel.Nifti1Image(np.moveaxis(image, 0, 2), affine=None)
+    if voxel_size is not None:
+        volume.header.set_zooms((*voxel_size[1:], voxel_size[0]))
+        volume.header.set_xyzt_units("mm")
+    volume.to_filename(path)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
+    """From a stream, since `nibabel.load` would go by the extension."""
+    nibabel = import_extra("nibabel", "nifti", path)
+    with path.open("rb") as file:
+        compressed = file.read(2) == GZIP_MAGIC
+    with gzip.open(path) if compressed else path.open("rb") as stream:
+        kind = nibabel.Nifti2Image if stream.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
+        stream.seek(0)
+        yield kind.from_stream(stream), compressed
+
+
+def _fetch(path: Path, index: Index) -> np.ndarray:
+    with _opened(path) as (image, _):
+        return np.array(image.dataobj[index])
+
+
+def _load(path: Path, name: str) -> np.ndarray:
+    return _fetch(path, ())

@@ -1,0 +1,1 @@
+"""Networks of layers: their config, their weight models, running, saving and loading them."""

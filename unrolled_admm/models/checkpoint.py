@@ -1,0 +1,71 @@
+"""Checkpoints: tensors and plain values only, with the config of their own model."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.atomic import atomic_path
+from unrolled_admm.models.config import ModelConfig
+from unrolled_admm.models.network import Network
+
+FORMAT_VERSION = 1
+HEADER_KEY = "unrolled_admm"
+_PREFIX = "network."
+
+
+def header(network: Network) -> dict[str, Any]:
+    """What a stored model says about itself."""
+    return {"format_version": FORMAT_VERSION, "model": network.config.to_dict()}
+
+
+def network_from_header(stored: object) -> Network:
+    """The untrained network that a `header` describes."""
+    version = stored.get("format_version") if isinstance(stored, dict) else None
+    if not isinstance(stored, dict) or type(version) is not int or version < 1:
+        raise InputError("was not written by unrolled-admm: it has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(f"has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade")
+    return Network(ModelConfig.from_dict(stored.get("model")))  # type: ignore[arg-type]
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """The file's contents. It cannot run code or import a class."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive or pickle can raise nearly anything
+        raise InputError(f"{path}: is damaged, or is not a checkpoint of tensors and plain values") from error
+    if not isinstance(contents, dict) or not isinstance(contents.get("state_dict"), dict):
+        raise InputError(f"{path}: is not a checkpoint: it has no state_dict")
+    return contents
+
+
+def write_checkpoint(contents: dict[str, Any], path: str | Path) -> None:
+    """Replace the file in one step, so that a kill leaves the old one or the new one."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(contents, file)
+
+
+def load_checkpoint(path: str | Path) -> Network:
+    """The trained network in a checkpoint."""
+    contents = read_checkpoint(path)
+    weights = {str(name).removeprefix(_PREFIX): value for name, value in contents["state_dict"].items()}
+    try:
+        network = network_from_header(contents.get(HEADER_KEY))
+        network.load_state_dict(weights)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except RuntimeError as error:
+        raise InputError(f"{path}: its weights do not fit the model that it describes") from error
+    if not all(parameter.isfinite().all() for parameter in network.parameters()):
+        raise InputError(f"{path}: its weights hold NaN or Inf")
+    return network
+
+
+def save_network(network: Network, path: str | Path) -> None:
+    """Write a checkpoint with the model alone, and nothing of its training."""
+    weights = {_PREFIX + name: value.cpu() for name, value in network.state_dict().items()}
+    write_checkpoint({HEADER_KEY: header(network), "state_dict": weights}, path)

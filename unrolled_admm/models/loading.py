@@ -1,0 +1,56 @@
+"""From a name or a file to a network."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.models.config import ModelConfig
+from unrolled_admm.models.network import Network
+from unrolled_admm.models.presets import PRESETS, SHIPPED
+
+_WEIGHTS = Path(__file__).parent / "weights"
+
+
+def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, **overrides: Any) -> Network:
+    """The network for a preset's name, a checkpoint or an exported YAML file, with config keys replaced.
+
+    `real` picks the variant of `pretrained` for real images. Overrides of a trained model must fit its weights.
+    """
+    if isinstance(model, str) and model in PRESETS:
+        return Network(_override(PRESETS[model], overrides))
+    if isinstance(model, str) and model in SHIPPED:
+        model = _WEIGHTS / f"{SHIPPED[model]}{'_real' * real}.ckpt"
+    trained = model if isinstance(model, Network) else _read(model)
+    config = _override(trained.config, overrides)
+    if config == trained.config:
+        return trained
+    network = Network(config)
+    try:
+        network.load_state_dict(trained.state_dict())
+    except RuntimeError:
+        raise InputError(f"the trained weights do not fit a model with another {', '.join(overrides)}") from None
+    return network
+
+
+def _override(config: ModelConfig, overrides: dict[str, Any]) -> ModelConfig:
+    if not overrides:
+        return config
+    values = config.to_dict()
+    for name, value in overrides.items():
+        nested = isinstance(value, dict) and isinstance(values.get(name), dict)
+        values[name] = values[name] | value if nested else value
+    return ModelConfig.from_dict(values)
+
+
+def _read(model: object) -> Network:
+    if not isinstance(model, str | os.PathLike) or not Path(model).is_file():
+        raise InputError(f"model {str(model)!r} is neither a file nor one of {', '.join([*PRESETS, *SHIPPED])}")
+    path = Path(model)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        from unrolled_admm.models.exported import load_parameters
+
+        return load_parameters(path)
+    from unrolled_admm.models.checkpoint import load_checkpoint
+
+    return load_checkpoint(path)

@@ -1,0 +1,60 @@
+"""The weights μ, λ and γ of each layer's problem, and the choice of its data term."""
+
+import torch
+from torch import Tensor, nn
+
+from unrolled_admm.models.config import ModelConfig
+from unrolled_admm.mri.measurement import Measurement
+from unrolled_admm.solver.data_terms import Ball, DataTerm, Equality, Penalty
+from unrolled_admm.solver.scalars import Scalar
+
+_FULL = 0.999  # not 1: a few samples of a full scan are zero by chance, and then count as missing
+
+
+def scalar_per_layer(config: ModelConfig, name: str) -> list[Scalar]:
+    """This scalar for each layer. Layers that share it hold the same module."""
+    start = getattr(config, name)
+    if name == "lam":
+        start = (config.lam_lowpass, *(start if isinstance(start, tuple) else [start] * (config.bands - 1)))
+    sharing, count = config.learn[name], config.layers or 1
+    scalars = [
+        Scalar(name, start, learn=sharing != "fixed", bounded=config.bounded)
+        for _ in range(count if sharing == "per_layer" else 1)
+    ]
+    return scalars if sharing == "per_layer" else scalars * count
+
+
+class LayerWeights(nn.Module):
+    """One layer's `mu` and `lam`, and the `gamma` and `noise_gain` of its data term if that uses them."""
+
+    def __init__(self, config: ModelConfig, scalars: dict[str, Scalar]) -> None:
+        super().__init__()
+        self.config = config
+        self.scalars = nn.ModuleDict(scalars)
+
+    @staticmethod
+    def names(config: ModelConfig) -> tuple[str, ...]:
+        """The weights that a model with this config has."""
+        return ("mu", "lam", *{"penalty": ("gamma",), "auto": ("gamma", "noise_gain")}.get(config.data_term, ()))
+
+    def value(self, name: str, measurement: Measurement) -> float | Tensor:
+        return self.scalars[name](measurement.data)
+
+    def data_term(self, measurement: Measurement) -> DataTerm:
+        """The configured term. `auto` is a penalty that follows the noise, or the equality where that is better."""
+        config, noise = self.config, measurement.noise
+        if config.data_term == "equality":
+            return Equality()
+        if config.data_term == "ball":
+            samples = measurement.encoding.counts.to(noise) * measurement.data.shape[1]
+            return Ball((noise if config.epsilon is None else config.epsilon) * samples.sqrt())
+        floor = self.value("gamma", measurement)
+        if config.data_term == "penalty":
+            return Penalty(floor)
+        gamma = self.value("noise_gain", measurement) * noise.square()
+        if measurement.encoding.maps is not None:
+            # Coil maps are never exact, so Ku = b has no solution even without noise.
+            return Penalty(gamma + floor)
+        # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
+        gamma = torch.where(measurement.rate < _FULL, gamma, 0)
+        return Penalty(gamma) if gamma.requires_grad or gamma.any() else Equality()

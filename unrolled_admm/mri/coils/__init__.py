@@ -1,0 +1,1 @@
+"""Coil maps, and mixes of the coils."""

@@ -1,0 +1,103 @@
+"""Sampling masks by name: their settings, and how a draw is seeded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.mri.sampling import lines, points
+from unrolled_admm.options import check_flag, check_number
+
+FASTMRI_KINDS = ("random", "equispaced", "equispaced_fraction")
+MASK_KINDS = ("radial", "cartesian", "random_2d", "poisson", *FASTMRI_KINDS)
+
+Seed = str | int | Sequence[int]
+
+
+@dataclass(frozen=True)
+class MaskConfig:
+    """The `mask.*` keys of both commands.
+
+    Attributes:
+        kind: One of MASK_KINDS.
+        acceleration: All samples over those kept. Of a list, each draw picks one.
+        rate: The fraction kept; replaces `acceleration`.
+        centre_fraction: The width of the fully sampled centre over that of k-space; a list pairs up with
+            `acceleration`. None gives fastMRI's 0.32 / acceleration for lines, and 0.1 for points.
+        lines: For "radial", the number of lines; replaces `acceleration` and `rate`.
+        rotate: For "radial", turn the lines by a random angle.
+        offset: For the equispaced kinds, the first column; None draws it.
+        seed: Replaces the file's name as the seed of a scan's own mask.
+    """
+
+    kind: str
+    acceleration: float | Sequence[float] = 4
+    rate: float | None = None
+    centre_fraction: float | Sequence[float] | None = None
+    lines: int | None = None
+    rotate: bool = False
+    offset: int | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in MASK_KINDS:
+            raise InputError(f"mask={self.kind}: must be one of {', '.join(MASK_KINDS)}")
+        check_number("mask.rate", self.rate, above=0, at_most=1, optional=True)
+        check_number("mask.lines", self.lines, at_least=1, at_most=2**14, whole=True, optional=True)
+        check_number("mask.offset", self.offset, at_least=0, whole=True, optional=True)
+        check_number("mask.seed", self.seed, at_least=0, at_most=2**32 - 1, whole=True, optional=True)
+        check_flag("mask.rotate", self.rotate)
+        for acceleration, fraction in self.choices():
+            check_number("mask.acceleration", acceleration, at_least=1)
+            check_number("mask.centre_fraction", fraction, at_least=0, at_most=1, optional=True)
+
+    def choices(self) -> list[tuple[float, float | None]]:
+        """The (acceleration, centre fraction) pairs that a draw picks from."""
+        accelerations = _listed(self.acceleration if self.rate is None else 1 / self.rate)
+        fractions = _listed(self.centre_fraction)
+        if len(fractions) == 1:
+            fractions *= len(accelerations)
+        if not accelerations or len(fractions) != len(accelerations):
+            raise InputError(
+                f"mask.acceleration={self.acceleration} and mask.centre_fraction={self.centre_fraction}: "
+                "give at least one acceleration, and one fraction in all or one for each"
+            )
+        return list(zip(accelerations, fractions, strict=True))
+
+
+def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0) -> np.ndarray:
+    """Draw a centred boolean mask for k-space of `shape` (H, W): (1, W) for whole columns, else (H, W).
+
+    With a file's name, extension included, as the `seed`, fastMRI's kinds give fastMRI's mask for that file.
+    """
+    # fastMRI's masks are defined by the legacy generator and by the order of these draws.
+    rng = np.random.RandomState([ord(letter) for letter in seed] if isinstance(seed, str) else seed)
+    choices = config.choices()
+    acceleration, fraction = choices[rng.randint(len(choices))]
+    shape = (int(shape[0]), int(shape[1]))
+
+    if config.kind == "radial":
+        count = config.lines or points.lines_for_rate(shape, 1 / acceleration)
+        return points.radial(shape, count, rng.uniform() if config.rotate else 0.0)
+    if config.kind in ("random_2d", "poisson"):
+        # A tenth of each side calibrates coil maps, but must leave most of a small budget to the rest.
+        fraction = min(0.1, 0.5 * acceleration**-0.5) if fraction is None else fraction
+        draw = points.poisson if config.kind == "poisson" else points.random_2d
+        return draw(shape, acceleration, fraction, rng)
+
+    width = shape[1]
+    centre = lines.centre_block(width, 0.32 / acceleration if fraction is None else fraction)
+    if config.kind == "cartesian":
+        columns = lines.cartesian(centre, acceleration, rng)
+    elif config.kind == "random":
+        columns = lines.random(centre, acceleration, rng)
+    elif config.kind == "equispaced":
+        columns = lines.equispaced(centre, acceleration, config.offset, rng)
+    else:
+        columns = lines.equispaced_fraction(centre, acceleration, config.offset, rng)
+    return columns[None]
+
+
+def _listed(value: object) -> list:
+    return list(value) if isinstance(value, list | tuple) else [value]
