@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from unrolled_admm.cli.options.command import Command, run_command
+from unrolled_admm.cli.options.command import run_command
+from unrolled_admm.cli.options.job import Command
 from unrolled_admm.models.presets import PRESETS
 
 
@@ -22,7 +23,7 @@ def jobs(tmp_path, monkeypatch):
 def test_a_preset_takes_overrides_in_any_order(jobs, tmp_path):
     (job,) = jobs("model.mu=2", "model=paper_sgs")
     assert job.config["model"] == {"name": "paper_sgs", **PRESETS["paper_sgs"].to_dict(), "mu": 2}
-    assert job.model_overrides() == {"mu": 2}
+    assert job.model_overrides == {"mu": 2}
     assert not list(tmp_path.iterdir())
 
 

@@ -5,7 +5,7 @@ import pytest
 from io_samples import coil_images, write_npy
 
 from unrolled_admm.cli.evaluate import HELP, main
-from unrolled_admm.cli.options.composition import groups
+from unrolled_admm.cli.options.defaults import groups
 
 
 def runs(folder, *words):

@@ -11,8 +11,7 @@ import torch
 from skimage.metrics import structural_similarity
 from torch.utils.data import DataLoader
 
-from unrolled_admm.data.augment import AugmentConfig
-from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig
 from unrolled_admm.data.datasets import Sample, TrainingSet, ValidationSet, group_by_shape
 from unrolled_admm.data.folders import open_volumes
 from unrolled_admm.io import ReadOptions

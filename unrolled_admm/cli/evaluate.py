@@ -4,7 +4,8 @@ import gc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unrolled_admm.cli.options.command import Command, Job, run_command
+from unrolled_admm.cli.options.command import run_command
+from unrolled_admm.cli.options.job import Command, Job
 
 HELP = """
 Reconstruct MRI scans, and score them where there is a reference.
@@ -44,14 +45,13 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    command = Command("eval", _run, HELP, paths=("input", "checkpoint"), implied=_implied)
     if argv is not None:
-        return run_command(command, argv)
+        return run_command(COMMAND, argv)
     # The process is ours. Importing PyTorch and Numba makes many objects and little garbage: searching them again
     # and again, and once more on the way out, is a large part of a short run.
     gc.set_threshold(100_000)
     try:
-        return run_command(command)
+        return run_command(COMMAND)
     finally:
         gc.freeze()
 
@@ -70,16 +70,28 @@ def _run(job: Job) -> int:
 
 
 def _implied(given: Mapping[str, Any]) -> list[str]:
-    """Without an input, whatever the user leaves open is as in the paper's phantom experiment."""
-    if given.get("experiment") not in (None, "null") or given.get("input") is not None:
+    if given.get("experiment") is not None:
         return []
+    if given.get("input") is None:
+        return _as_in_the_paper(given)
+    # The σ of the paper's solvers assumes a peak of 1, which only the phantom has.
+    return (
+        ["model.normalise=true"] if str(given.get("model")).startswith("paper_") and given["input"] != "phantom" else []
+    )
+
+
+def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
+    """Without an input, whatever the user leaves open is as in the paper's phantom experiment."""
     words = ["input=phantom", "real=true"]
     if "mask" not in given and "mask_file" not in given:
         words.append("mask=radial")
         if "mask.rate" not in given and "mask.acceleration" not in given:
             words.append("mask.lines=17")
-    if "checkpoint" not in given and str(given.get("model", "paper_sgs")).startswith("paper_"):
+    if given.get("checkpoint") is None and str(given.get("model", "paper_sgs")).startswith("paper_"):
         words.append("model=paper_sgs")
         if not any(key.startswith(("model.stop_", "model.max_iterations", "converge")) for key in given):
             words.append("iterations=100")
     return words
+
+
+COMMAND = Command("eval", _run, HELP, ("input", "checkpoint"), _implied, model_keys=("checkpoint", "experiment"))

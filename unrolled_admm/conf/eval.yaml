@@ -1,6 +1,7 @@
 # See docs/usage.md.
 defaults:
-  - acquisition
+  - mask: none
+  - acquisition  # the fields of AcquisitionConfig and ReadOptions
   - model: classical
   - experiment: null
   - _self_

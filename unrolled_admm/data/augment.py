@@ -1,6 +1,5 @@
 """Random changes to a fully sampled slice, made before it is undersampled."""
 
-from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,43 +7,11 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2.functional import InterpolationMode, affine
 
+from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field, white
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
-from unrolled_admm.options import check_number
 
 _CROP_TRIES = 4
-
-
-@dataclass(frozen=True)
-class AugmentConfig:
-    """The share of samples that get each change.
-
-    Attributes:
-        flip, transpose: along each axis, and about the diagonal.
-        affine: any rotation, with a zoom from 0.6 to 1.2.
-        contrast: a random, not always monotonic, map of the intensities, and a smooth shading.
-        texture: a fine multiplicative pattern.
-        spots: small bright and dark discs.
-        phase: a smooth phase, from nearly flat to several turns.
-        coils: 3 to 6 synthetic coils for single-coil data.
-        scan_noise: noise of up to 3 % of the peak in the input and the target, as in a fully sampled scan.
-        input_noise: noise of up to 5 % of the peak in the input alone.
-    """
-
-    flip: float = 0.0
-    transpose: float = 0.0
-    affine: float = 0.0
-    contrast: float = 0.0
-    texture: float = 0.0
-    spots: float = 0.0
-    phase: float = 0.0
-    coils: float = 0.0
-    scan_noise: float = 0.0
-    input_noise: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name, share in asdict(self).items():
-            check_number(f"augment.{name}", share, at_least=0, at_most=1)
 
 
 class Slice(NamedTuple):

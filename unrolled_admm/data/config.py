@@ -1,7 +1,7 @@
-"""The options that turn a scan into a model's input. Both commands share them."""
+"""The options that turn a scan into a model's input."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from unrolled_admm.errors import InputError
@@ -11,7 +11,7 @@ from unrolled_admm.options import check_flag, check_number, refuse_unknown
 
 @dataclass(frozen=True)
 class AcquisitionConfig:
-    """The keys of conf/acquisition.yaml, but for `read`."""
+    """The keys that both commands share, but for `read.*`; see docs/usage.md."""
 
     mask: MaskConfig | None = None
     mask_file: str | None = None
@@ -39,3 +39,35 @@ class AcquisitionConfig:
         mask = values.pop("mask", None) or {}
         refuse_unknown(mask, (item.name for item in fields(MaskConfig)), prefix="mask.")
         return cls(MaskConfig(**mask) if mask.get("kind") else None, **values)
+
+
+@dataclass(frozen=True)
+class AugmentConfig:
+    """The share of samples that get each change.
+
+    Attributes:
+        flip, transpose: along each axis, and about the diagonal.
+        affine: any rotation, with a zoom from 0.6 to 1.2.
+        contrast: a random, not always monotonic, map of the intensities, and a smooth shading.
+        texture: a fine multiplicative pattern.
+        spots: small bright and dark discs.
+        phase: a smooth phase, from nearly flat to several turns.
+        coils: 3 to 6 synthetic coils for single-coil data.
+        scan_noise: noise of up to 3 % of the peak in the input and the target, as in a fully sampled scan.
+        input_noise: noise of up to 5 % of the peak in the input alone.
+    """
+
+    flip: float = 0.0
+    transpose: float = 0.0
+    affine: float = 0.0
+    contrast: float = 0.0
+    texture: float = 0.0
+    spots: float = 0.0
+    phase: float = 0.0
+    coils: float = 0.0
+    scan_noise: float = 0.0
+    input_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, share in asdict(self).items():
+            check_number(f"augment.{name}", share, at_least=0, at_most=1)

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from unrolled_admm.data.acquisition import Acquisition, Batch
-from unrolled_admm.data.augment import AugmentConfig, Slice, augment, with_noise
+from unrolled_admm.data.augment import Slice, augment, with_noise
+from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import log_uniform
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.sampling.masks import make_mask

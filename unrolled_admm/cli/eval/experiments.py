@@ -1,7 +1,7 @@
 """The paper's experiments: every solver on every image in every case, in double precision, as the paper scores them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import torch
 from unrolled_admm.cli.eval.experiment_images import built_in_truths, users_truths
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources
-from unrolled_admm.cli.options.command import Job
+from unrolled_admm.cli.options.job import Job
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import refuse_overwrite
 from unrolled_admm.io.fourier import to_kspace
 from unrolled_admm.models.loading import load_model
 from unrolled_admm.mri.noise import complex_noise
 from unrolled_admm.mri.sampling.masks import MaskConfig, make_mask
-from unrolled_admm.options import check_flag, check_number
+from unrolled_admm.options import check_flag, check_number, refuse_unknown
 from unrolled_admm.reconstruction import reconstruct
 from unrolled_admm.report.comparison import Comparison, Run, print_comparisons
 from unrolled_admm.report.results import write_results
@@ -65,12 +65,13 @@ class Experiment:
 
 def run_experiment(job: Job, settings: Settings) -> int:
     """Print the experiment's table, and write it to metrics.json beside a pair of figures for each image and case."""
-    if foreign := [key for key in sorted(job.given) if not key.startswith((*_OPTIONS, "model."))]:
-        raise InputError(f"{foreign[0]} is set by the experiment; change its experiment.* keys, which --cfg job lists")
+    if foreign := [key for key in sorted(job.changed) if not key.startswith((*_OPTIONS, "model."))]:
+        name = foreign[0].partition(".")[0]
+        raise InputError(f"{name} is set by the experiment; change its experiment.* keys, which --cfg job lists")
     try:
         experiment = Experiment(**job.config["experiment"])
-        cases = {name: Case(**values) for name, values in experiment.cases.items()}
-        masks = {name: MaskConfig(**case.mask) for name, case in cases.items()}
+        cases = {name: _build(Case, values, f"experiment.cases.{name}.") for name, values in experiment.cases.items()}
+        masks = {name: _build(MaskConfig, case.mask, f"experiment.cases.{name}.mask.") for name, case in cases.items()}
     except (TypeError, AttributeError) as error:
         raise InputError(f"experiment.*: {error}") from error
     if settings.input is None:
@@ -90,14 +91,14 @@ def run_experiment(job: Job, settings: Settings) -> int:
                     make_mask(masks[case_name], truth.shape, masks[case_name].seed or 0), truth.shape
                 )
                 comparison = Comparison(image_name, origin, case_name, truth, mask)
-                for run in _runs(comparison, experiment, case.model | job.model_overrides(), settings):
+                for run in _runs(comparison, experiment, case.model | job.model_overrides, settings):
                     comparison.runs.append(run)
                     advance(1)
                 comparisons.append(comparison)
 
     records = [record for comparison in comparisons for record in comparison.records(experiment.tolerances)]
     print_comparisons(experiment.name, records, experiment.tolerances)
-    config = {**{key: job.config[key] for key in _OPTIONS}, "model": job.model_overrides()}
+    config = {**{key: job.config[key] for key in _OPTIONS}, "model": job.model_overrides}
     write_results(settings.output / "metrics.json", {"runs": records, "config": config})
     if settings.figures:
         from unrolled_admm.report.figures.comparison import draw_curves, draw_images
@@ -110,6 +111,11 @@ def run_experiment(job: Job, settings: Settings) -> int:
             draw_curves(paths[1], comparison)
     print(f"Results are in {settings.output}")
     return 0
+
+
+def _build(kind: Any, values: dict[str, Any], prefix: str) -> Any:
+    refuse_unknown(values, (item.name for item in fields(kind)), prefix=prefix)
+    return kind(**values)
 
 
 def _runs(comparison: Comparison, experiment: Experiment, values: dict[str, Any], settings: Settings) -> Iterator[Run]:

@@ -8,7 +8,8 @@ from typing import Any
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources, open_source, output_names
 from unrolled_admm.cli.eval.volume import reconstruct_volume
-from unrolled_admm.cli.options.command import Job, print_error
+from unrolled_admm.cli.options.command import print_error
+from unrolled_admm.cli.options.job import Job
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import output_paths, refuse_overwrite, write_image
@@ -27,7 +28,7 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
     inputs = [*listing.scans, *(Path(path) for path in others if path)]
     metrics_path = settings.output / "metrics.json"
     refuse_overwrite([metrics_path], inputs)
-    network = settings.load_network(job, job.config["model"]["name"], rescale=settings.input != "phantom")
+    network = settings.load_network(job)
     model = Path(settings.checkpoint).name if settings.checkpoint else job.config["model"]["name"]
     if model.startswith("learned_") and not settings.checkpoint:
         print(f"note: model={model} is untrained; checkpoint=FILE or model=pretrained has trained weights")

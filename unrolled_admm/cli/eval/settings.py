@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from unrolled_admm.cli.options.command import Job
+from unrolled_admm.cli.options.job import Job
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions, output_paths
@@ -52,29 +52,16 @@ class Settings:
         """Check the job's options, and set PyTorch's thread count from them."""
         options = job.config
         own = {item.name for item in fields(cls)} - {"acquisition", "read", "output"}
-        known = own | {item.name for item in fields(AcquisitionConfig)} | {"read", "output", "model", "experiment"}
-        unknown = set(options) - known
-        unknown |= {f"read.{key}" for key in set(options["read"]) - {item.name for item in fields(ReadOptions)}}
-        if unknown:
-            raise InputError(f"unknown option {min(unknown)!r}; see --help")
-        if options["checkpoint"] and "model" in job.given:
-            raise InputError("model= and checkpoint= both choose the model; give only one")
         parts = AcquisitionConfig.from_options(options), ReadOptions(**options["read"]), Path(options["output"])
         settings = cls(*parts, **{name: options.get(name) for name in own})  # type: ignore[arg-type]
         if settings.threads is not None:
             torch.set_num_threads(settings.threads)
         return settings
 
-    def load_network(self, job: Job, name: str, *, rescale: bool) -> Network:
-        """The checkpoint, or else the model `name`, with the user's `model.*` values.
-
-        With `rescale`, the paper's solvers first scale the data to the peak of 1 that their σ assumes.
-        """
-        overrides = job.model_overrides()
-        if self.checkpoint is not None:
-            if not Path(self.checkpoint).is_file():
-                raise InputError(f"{self.checkpoint}: the checkpoint does not exist or is not a file")
-            return load_model(Path(self.checkpoint), **overrides).to(self.device)
-        if rescale and name.startswith("paper_"):
-            overrides.setdefault("normalise", True)
-        return load_model(name, real=self.real, **overrides).to(self.device)
+    def load_network(self, job: Job) -> Network:
+        """The checkpoint, or else the named model, with the user's `model.*` values."""
+        if self.checkpoint is None:
+            return load_model(job.config["model"]["name"], real=self.real, **job.model_overrides).to(self.device)
+        if not Path(self.checkpoint).is_file():
+            raise InputError(f"{self.checkpoint}: the checkpoint does not exist or is not a file")
+        return load_model(Path(self.checkpoint), **job.model_overrides).to(self.device)

@@ -1,26 +1,19 @@
-"""What the user said: the command line, its sweeps, and a config file."""
+"""What the user said: the command line and its sweeps."""
 
 import argparse
 import os
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import yaml
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io.text import read_text
-
-#: In a file, these keys choose their group's entry, so that what --cfg prints can be read back.
-CHOOSING_KEYS = {"model.name": "model", "mask.kind": "mask", "experiment.name": "experiment"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +24,7 @@ class CommandLine:
     multirun: bool
     show_config: bool
     config_file: Path | None
+    document: int | None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,6 +41,7 @@ def parse(argv: list[str]) -> CommandLine:
     parser.add_argument("--resolve", action="store_true")
     parser.add_argument("--config", "--config-name", "-cn")
     parser.add_argument("--config-dir", "--config-path", "-cd", "-cp")
+    parser.add_argument("--document", type=int)  # which job of the file; for the ranks that Lightning starts
     flags = parser.parse_intermixed_args(argv)
 
     file = None
@@ -65,7 +60,7 @@ def parse(argv: list[str]) -> CommandLine:
             print(f"note: {word} has no effect: jobs run in turn, and write only under output=", file=sys.stderr)
         else:
             overrides.append(word)
-    return CommandLine(overrides, flags.multirun, flags.cfg is not None, file)
+    return CommandLine(overrides, flags.multirun, flags.cfg is not None, file, flags.document)
 
 
 def key_of(word: str) -> str:
@@ -96,42 +91,6 @@ def expand(overrides: list[str], paths: Collection[str], names: Collection[str],
         else:
             choices.append([word])
     return [list(job) for job in product(*choices)]
-
-
-def read_config_file(path: Path, groups: Collection[str]) -> dict[str, Any]:
-    """A YAML file's values by dotted key. A group's name is the key of the entry chosen from it."""
-    try:
-        text = read_text(path)
-        if not isinstance(yaml.safe_load(text), dict | None):
-            raise InputError(f"{path}: must hold options as `key: value` lines")
-        tree = OmegaConf.to_container(OmegaConf.create(text))
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1} " if error.problem_mark else ""
-        hint = "; put Windows paths in single quotes" if "double-quoted" in (error.context or "") else ""
-        raise InputError(f"{path}: {line}is not valid YAML ({error.problem}){hint}") from error
-    except (yaml.YAMLError, OmegaConfBaseException, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path}: is not valid YAML ({str(error).splitlines()[0]})") from error
-    assert isinstance(tree, dict)
-
-    values: dict[str, Any] = {}
-    defaults = tree.pop("defaults", None) or []
-    for entry in defaults if isinstance(defaults, list) else [defaults]:
-        if isinstance(entry, dict):
-            values |= {str(group).removeprefix("override ").strip("/"): choice for group, choice in entry.items()}
-        elif str(entry).strip("/") not in ("_self_", "eval", "train"):
-            raise InputError(f"{path}: defaults can only choose from {', '.join(groups)}, not include {entry!r}")
-    return values | {CHOOSING_KEYS.get(key, key): value for key, value in flatten(tree)}
-
-
-def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of nested dicts, with dotted keys."""
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _sweep(word: str, multirun: bool) -> list[str]:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unrolled_admm.cli.options.command import Command, Job, run_command
+from unrolled_admm.cli.options.command import run_command
+from unrolled_admm.cli.options.job import Command, Job
 
 HELP = """
 Train the layers on a folder of scans.
@@ -33,7 +34,7 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    return run_command(Command("train", _run, HELP, paths=("data.root", "init"), implied=_implied), argv)
+    return run_command(COMMAND, argv)
 
 
 def _run(job: Job) -> int:
@@ -49,3 +50,6 @@ def _implied(given: Mapping[str, Any]) -> list[str]:
     if given.get("data.root") is None and not {"trainer.max_steps", "trainer.max_time"} & set(given):
         words.append("trainer.max_steps=1000")
     return words
+
+
+COMMAND = Command("train", _run, HELP, ("data.root", "init"), _implied, model_keys=("init",))

@@ -14,9 +14,9 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from unrolled_admm.cli.options.command import Job
+from unrolled_admm.cli.options.job import Job
 from unrolled_admm.cli.train.settings import check_options, is_first_process, mask_variants
-from unrolled_admm.data.augment import AugmentConfig
+from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.datasets import TrainingSet, ValidationSet
 from unrolled_admm.data.folders import open_volumes, split_folder
 from unrolled_admm.data.phantoms import write_data_set
@@ -70,9 +70,7 @@ def _quiet_lightning() -> Iterator[None]:
 
 def _network(job: Job, output: Path) -> Network:
     options, last = job.config, output / "last.ckpt"
-    if options["init"] and "model" in job.given:
-        raise InputError("model= and init= both choose the model; give only one")
-    network = load_model(options["init"] or options["model"]["name"], real=options["real"], **job.model_overrides())
+    network = load_model(options["init"] or options["model"]["name"], real=options["real"], **job.model_overrides)
     if not list(network.parameters()):
         raise InputError("this model has nothing to learn: use model=learned_scalars or model=learned_regularizer")
     if options["resume"]:

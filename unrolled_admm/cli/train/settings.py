@@ -4,12 +4,8 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import yaml
-
-from unrolled_admm import conf
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.options import check_flag, check_number
@@ -36,19 +32,7 @@ def is_first_process() -> bool:
 
 
 def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse unknown keys, and the values that no dataclass checks."""
-    known: dict[str, Any] = {"model": None, "mask": None}
-    for name in ("acquisition.yaml", "train.yaml"):
-        known |= yaml.safe_load(Path(conf.__file__).with_name(name).read_text(encoding="utf-8"))
-    unknown = set(options) - set(known)
-    for group, keys in known.items():
-        if isinstance(keys, dict):
-            if not isinstance(options[group], dict):
-                raise InputError(f"{group}={options[group]!r}: set its keys one by one, as {group}.KEY=VALUE")
-            unknown |= {f"{group}.{key}" for key in set(options[group]) - set(keys)}
-    if unknown:
-        raise InputError(f"unknown option {min(unknown)!r}; see --help")
-
+    """Refuse the values that no dataclass checks."""
     for key, least in _COUNTS.items():
         group, name = key.split(".")
         check_number(key, options[group][name], at_least=least, whole=True, optional=key in _OPTIONAL)

@@ -1,7 +1,7 @@
 """Sampling masks by name: their settings, and how a draw is seeded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,7 +17,7 @@ Seed = str | int | Sequence[int]
 
 @dataclass(frozen=True)
 class MaskConfig:
-    """The `mask.*` keys of both commands.
+    """The `mask.*` keys of both commands. A field with `kinds` in its metadata is a key of only those kinds.
 
     Attributes:
         kind: One of MASK_KINDS.
@@ -34,10 +34,12 @@ class MaskConfig:
     kind: str
     acceleration: float | Sequence[float] = 4
     rate: float | None = None
-    centre_fraction: float | Sequence[float] | None = None
-    lines: int | None = None
-    rotate: bool = False
-    offset: int | None = None
+    centre_fraction: float | Sequence[float] | None = field(
+        default=None, metadata={"kinds": {*MASK_KINDS} - {"radial"}}
+    )
+    lines: int | None = field(default=None, metadata={"kinds": {"radial"}})
+    rotate: bool = field(default=False, metadata={"kinds": {"radial"}})
+    offset: int | None = field(default=None, metadata={"kinds": {"equispaced", "equispaced_fraction"}})
     seed: int | None = None
 
     def __post_init__(self) -> None:

@@ -1,0 +1,80 @@
+"""What `--cfg job` prints runs the same job when `--config` reads it."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+import yaml
+
+from unrolled_admm.cli import evaluate, train
+from unrolled_admm.cli.options.command import run_command
+from unrolled_admm.models.presets import PRESETS
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def jobs(module, *words):
+    seen = []
+    assert run_command(replace(module.COMMAND, run=seen.append), ["output=out", *words]) == 0
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("module", "line"),
+    [
+        (evaluate, ""),
+        (evaluate, "input=${a}.h5 model=paper_sgs mask=random +mask.lines=3"),
+        (evaluate, "input=1e3 model=paper_sgs model.normalise=false"),
+        (evaluate, "input=a model=pretrained model.stop_change=null"),
+        (evaluate, "input=a checkpoint=b.ckpt model.mu=1.0"),
+        (
+            evaluate,
+            "experiment=sensitivity model.lam=2.0 ~experiment.cases.mirrored +experiment.cases.radial18.mirror=true",
+        ),
+        (evaluate, "-m input=a,b mask=radial"),
+        (train, "recipe=strips"),
+        (train, "recipe=pretrained_real init=pretrained loss.tail.0=4"),
+        (train, "init=a.ckpt data.root=d data.mask_files=[m.npy]"),
+    ],
+)
+def test_the_printed_config_gives_the_same_jobs(module, line, tmp_path, capsys):
+    assert jobs(module, *line.split(), "--cfg", "job") == []
+    (tmp_path / "saved.yaml").write_text(capsys.readouterr().out)
+    for read, typed in zip(jobs(module, "--config", "saved.yaml"), jobs(module, *line.split()), strict=True):
+        assert read.config == typed.config
+        if typed.config["model"].get("name") not in PRESETS:
+            assert read.model_overrides == typed.model_overrides
+
+
+@pytest.mark.parametrize(
+    ("module", "preset", "key", "value"),
+    [
+        (evaluate, "classical", "checkpoint", "a.ckpt"),
+        (evaluate, "classical", "experiment", "table1"),
+        (train, "learned_scalars", "init", "pretrained"),
+    ],
+)
+def test_the_first_release_printed_an_unused_preset(module, preset, key, value, tmp_path):
+    printed = {"model": {"name": preset, **PRESETS[preset].to_dict(), "stop_kkt": 0.5}, key: value, "noise": 0.0}
+    (tmp_path / "saved.yaml").write_text(yaml.safe_dump(printed))
+    (job,) = jobs(module, "--config", "saved.yaml")
+    assert job.model_overrides == {"stop_kkt": 0.5}
+    assert job.config == jobs(module, f"{key}={value}", "model.stop_kkt=0.5")[0].config
+
+
+def test_a_new_field_is_a_new_key_and_needs_no_pytorch():
+    script = """
+import dataclasses, sys
+from unrolled_admm.training import config
+config.LossConfig = dataclasses.make_dataclass("More", [("edge", float, 0.25)], bases=(config.LossConfig,), frozen=True)
+from unrolled_admm.cli.train import main
+assert main(["--cfg", "job"]) == 0 and main(["loss.egde=1"]) == 1
+assert not {"torch", "pytorch_lightning"} & set(sys.modules)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert yaml.safe_load(result.stdout)["loss"]["edge"] == 0.25
+    assert "did you mean loss.edge?" in result.stderr

@@ -1,0 +1,71 @@
+"""Config files: what `--config` reads, and what `--cfg job` prints for it."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unrolled_admm.cli.options.defaults import groups
+from unrolled_admm.errors import InputError
+from unrolled_admm.io.text import read_text
+
+#: In a file, these keys choose their group's entry, so that what --cfg prints can be read back.
+CHOOSING_KEYS = {"model.name": "model", "mask.kind": "mask", "experiment.name": "experiment"}
+
+
+def read_config_file(path: Path) -> list[dict[str, Any]]:
+    """Each job of a YAML file, as values by dotted key. A group's name is the key of the entry chosen from it."""
+    text = read_text(path)
+    try:
+        documents = [node for node in yaml.compose_all(text, yaml.SafeLoader) if node.value != ""]
+        if not all(isinstance(node, yaml.MappingNode) for node in documents):
+            raise InputError(f"{path}: must hold options as `key: value` lines")
+        # OmegaConf has its own rules for values, such as 1e-2, but reads only one document.
+        trees = [OmegaConf.to_container(OmegaConf.create(yaml.serialize(node))) for node in documents]
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1} " if error.problem_mark else ""
+        hint = "; put Windows paths in single quotes" if "double-quoted" in (error.context or "") else ""
+        raise InputError(f"{path}: {line}is not valid YAML ({error.problem}){hint}") from error
+    except (yaml.YAMLError, OmegaConfBaseException, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: is not valid YAML ({str(error).splitlines()[0]})") from error
+    return [_values(path, tree) for tree in trees or [{}]]
+
+
+def to_yaml(configs: Sequence[Mapping[str, Any]]) -> str:
+    """The configs of some jobs, as `read_config_file` reads them."""
+    return "---\n".join(OmegaConf.to_yaml(escape(config)) for config in configs)
+
+
+def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested dicts, with dotted keys."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def escape(value: Any) -> Any:
+    """Keep OmegaConf from reading `${` in a name as an interpolation."""
+    if isinstance(value, dict):
+        return {key: escape(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [escape(item) for item in value]
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", value) if isinstance(value, str) else value
+
+
+def _values(path: Path, tree: Any) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    defaults = tree.pop("defaults", None) or []
+    for entry in defaults if isinstance(defaults, list) else [defaults]:
+        if isinstance(entry, dict):
+            values |= {str(group).removeprefix("override ").strip("/"): choice for group, choice in entry.items()}
+        elif str(entry).strip("/") not in ("_self_", "eval", "train"):
+            raise InputError(f"{path}: defaults can only choose from {', '.join(groups())}, not include {entry!r}")
+    return values | {CHOOSING_KEYS.get(key, key): value for key, value in flatten(tree)}

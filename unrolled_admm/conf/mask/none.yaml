@@ -1,2 +1,0 @@
-# The data as they were acquired.
-kind: null
