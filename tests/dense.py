@@ -5,6 +5,9 @@ assembled, checked to be a multiple of the identity, and the unconstrained minim
 real part followed by its imaginary part.
 """
 
+from functools import reduce
+from itertools import product
+
 import numpy as np
 
 
@@ -22,25 +25,33 @@ def stack(values):
     return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
+def kron(matrices):
+    return reduce(np.kron, matrices)
+
+
 class Dense:
+    """For a mask with any number of axes."""
+
     def __init__(self, mask, kspace, real, maps=None, mu=3.0, lam=0.5):
-        h, w = mask.shape
-        self.d, self.parts, self.mu = h * w, 1 if real else 2, mu
-        B = np.vstack([np.kron(difference(h), np.eye(w)), np.kron(np.eye(h), difference(w))])
-        vertical, horizontal = ([(np.eye(n) + s * np.roll(np.eye(n), 1, axis=1)) / 2 for s in (1, -1)] for n in (h, w))
-        W = np.vstack([np.kron(v, x) for x in horizontal for v in vertical])
-        F = np.kron(centred_dft(h), centred_dft(w))[mask.ravel()]
+        shape, self.tau1 = mask.shape, 4 * mask.ndim
+        self.d, self.parts, self.mu = mask.size, 1 if real else 2, mu
+        B = np.vstack(
+            [kron(difference(n) if i == axis else np.eye(n) for i, n in enumerate(shape)) for axis in range(mask.ndim)]
+        )
+        pairs = [[(np.eye(n) + s * np.roll(np.eye(n), 1, axis=1)) / 2 for s in (1, -1)] for n in shape]
+        W = np.vstack([kron(filters[::-1]) for filters in product(*pairs[::-1])])
+        F = kron(map(centred_dft, shape))[mask.ravel()]
         K = F if maps is None else np.vstack([F * coil.ravel() for coil in maps])
         self.B, self.W = np.kron(np.eye(self.parts), B), np.kron(np.eye(self.parts), W)
         self.K = np.block([[K.real, -K.imag], [K.imag, K.real]])[:, : self.parts * self.d]
         self.b = stack(kspace[..., mask])
-        self.lam = np.repeat([0, lam, lam, lam], self.d)
+        self.lam = np.repeat([0] + [lam] * (2**mask.ndim - 1), self.d)
         self.A = [self.B, self.W, self.K]
 
     def project(self, block, x):
         if block == 2:
             return x
-        groups = x.reshape(-1, self.d if block == 0 else 4 * self.d)
+        groups = x.reshape(-1, self.d if block == 0 else len(self.lam))
         length = np.maximum(np.linalg.norm(groups, axis=0), 1e-300)
         return (groups * np.minimum(1, (self.mu if block == 0 else self.lam) / length)).ravel()
 
@@ -68,7 +79,7 @@ class Dense:
     def iterates(self, algorithm, count, sigma=5e-3):
         """(x₁, x₂, x₃), u, the residuals and the next σ, after each iteration."""
         old, old_u = [np.zeros(len(A)) for A in self.A], np.zeros(self.parts * self.d)
-        taus = (8, 10 / 9, 10 / 9)
+        taus = (self.tau1, 10 / 9, 10 / 9)
         for _ in range(count):
             x, u = list(old), old_u
             if algorithm == "2sfppa":

@@ -35,6 +35,8 @@ class Setting:
     crop: float = 0.8
     threshold: float = 0.001
     kernel: int = 6
+    sets: int = 1
+    soft: bool = False
 
     def pics(self) -> list[str]:
         """The command, without its files."""
@@ -48,7 +50,9 @@ class Setting:
 
     def ecalib(self) -> list[str]:
         """The command, without its files."""
-        return f"ecalib -m 1 -c {self.crop:g} -t {self.threshold:g} -k {self.kernel}".split()
+        return (
+            f"ecalib -m {self.sets} -c {self.crop:g} -t {self.threshold:g} -k {self.kernel}{' -S' * self.soft}".split()
+        )
 
 
 class Run(NamedTuple):
@@ -61,7 +65,7 @@ class Run(NamedTuple):
 
 
 def load_setting(case: str, goal: str) -> Setting:
-    """The "best" or "quickest" setting for "cartesian_4x", "radial_20" or "brain_8coil"."""
+    """The "best" or "quickest" setting for one of `tune_bart.CASES`."""
     return Setting(**json.loads(SETTINGS_FILE.read_text())[case][goal]["setting"])
 
 
@@ -82,10 +86,11 @@ def start_up_seconds() -> float:
     return timed(lambda: call("version"), repeats=9)[0]
 
 
-def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: int = 1) -> Run:
+def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: int = 1, maps: Path | None = None) -> Run:
     """Reconstruct masked k-space, (S, H, W) or (S, C, H, W), one command per slice.
 
-    The files are in memory where the system allows it, and writing and reading them is not timed.
+    The files are in memory where the system allows it, and writing and reading them is not timed. The images of two
+    sets of maps are joined by their root sum of squares. `maps` keeps one slice's maps for later calls with that path.
     """
     stack = kspace.reshape(len(kspace), -1, *kspace.shape[-2:])
     needs_maps = stack.shape[1] > 1
@@ -96,17 +101,18 @@ def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: in
             _write(folder / f"kspace{index}", coils)
 
         def one_slice(index: int) -> None:
-            data, maps = folder / f"kspace{index}", folder / (f"maps{index}" if needs_maps else "ones")
-            if needs_maps:
-                call(*setting.ecalib(), data, maps, threads=threads)
-            call(*setting.pics(), data, maps, folder / f"image{index}", threads=threads)
+            data, coils = folder / f"kspace{index}", maps or folder / (f"maps{index}" if needs_maps else "ones")
+            if not coils.with_suffix(".cfl").exists():
+                call(*setting.ecalib(), data, coils, threads=threads)
+            call(*setting.pics(), data, coils, folder / f"image{index}", threads=threads)
 
         start_up = start_up_seconds() * (1 + needs_maps) * -(-len(stack) // processes)
         cpu_before = _children_cpu_seconds()
         with ThreadPoolExecutor(processes) as pool:
             seconds, _ = timed(lambda: list(pool.map(one_slice, range(len(stack)))))
         images = [np.fromfile(folder / f"image{index}.cfl", np.complex64) for index in range(len(stack))]
-    image = np.stack([values.reshape(stack.shape[2:], order="F") for values in images])
+    image = np.stack([values.reshape(*stack.shape[2:], -1, order="F") for values in images])
+    image = image[..., 0] if image.shape[-1] == 1 else np.linalg.norm(image, axis=-1)
     return Run(image, seconds, start_up, _children_cpu_seconds() - cpu_before)
 
 

@@ -1,17 +1,19 @@
 """Find BART's best setting, and its quickest within 0.1 dB of that, and store both in bart_settings.json.
 
-Single-coil cases are tuned on slices of brain_t2/train. There is only one multi-coil scan, so BART is tuned on the
-very slice that it is scored on, which favours it. Takes about 20 minutes of one core.
+Single-coil cases are tuned on slices of brain_t2/train. Each multi-coil case is tuned on the very slice that it is
+scored on, which favours BART. All cases together take about an hour of one core.
 """
 
 import json
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks import multicoil_cases
 from benchmarks.common import (
     BRAIN_T2_MASKS,
     Volume,
@@ -26,7 +28,7 @@ from benchmarks.peers import bart
 from benchmarks.peers.bart import Setting
 from unrolled_admm.io.atomic import atomic_path
 
-CASES = (*BRAIN_T2_MASKS, "brain_8coil")
+CASES = (*BRAIN_T2_MASKS, "brain_8coil", *multicoil_cases.NAMES)
 TRAINING_VOLUMES, TRAINING_SLICE = ("block2_b", "block4_b"), 5
 MARGIN = 0.1
 STARTS = (
@@ -38,10 +40,13 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "family": ("haar", "dau2", "cdf44"),
     "step": (0.95, 1.3),  # FISTA with a unitary transform is stable up to 4/3
     "inner": (2, 4, 10),
-    "crop": (0.0, 0.8),
-    "threshold": (0.0003, 0.001, 0.003),
+    "sets": (1, 2),
+    "crop": (0.0, 0.8, 0.95),
+    "threshold": (0.00003, 0.0003, 0.001, 0.003),
     "kernel": (4, 6),
+    "soft": (False, True),
 }
+_MAP_CHOICES = ("sets", "kernel", "threshold", "crop", "soft")
 _WORTHWHILE_GAIN = 0.03
 _MOST_ITERATIONS = 320
 
@@ -54,15 +59,28 @@ class Trial(NamedTuple):
 class Search:
     """Coordinate search over settings. Time is processor time, which other jobs disturb least."""
 
-    def __init__(self, volumes: list[Volume], mask: np.ndarray) -> None:
-        self.volumes = volumes
-        self.kspace = np.concatenate([volume.kspace for volume in volumes]) * mask
+    def __init__(self, kspace: np.ndarray, score: Callable[[np.ndarray], float]) -> None:
+        self.kspace, self.score = kspace, score
         self.trials: dict[Setting, Trial] = {}
+        self.folder = tempfile.TemporaryDirectory()
+        self.calibrations: dict[str, tuple[Path, float]] = {}
+
+    def run(self, setting: Setting) -> bart.Run:
+        """Each kind of maps is estimated once, and its time counts in every trial that uses it."""
+        if self.kspace.ndim < 4:
+            return bart.run(self.kspace, setting)
+        if (key := " ".join(setting.ecalib())) not in self.calibrations:
+            path, idle = Path(self.folder.name, str(len(self.calibrations))), replace(setting, iterations=1)
+            first, second = (bart.run(self.kspace, idle, maps=path).cpu_seconds for _ in range(2))
+            self.calibrations[key] = path, first - second
+        path, seconds = self.calibrations[key]
+        run = bart.run(self.kspace, setting, maps=path)
+        return run._replace(cpu_seconds=run.cpu_seconds + seconds)
 
     def psnr(self, setting: Setting) -> float:
         if setting not in self.trials:
-            run = bart.run(self.kspace, setting)
-            value = quality(run.image[:, None], self.volumes)["psnr"] if np.isfinite(run.image).all() else -np.inf
+            run = self.run(setting)
+            value = self.score(run.image) if np.isfinite(run.image).all() else -np.inf
             self.trials[setting] = Trial(value, run.cpu_seconds / len(self.kspace))
             print(f"{value:.3f} dB, {run.cpu_seconds / len(self.kspace):.2f} s: {self.command(setting)}", flush=True)
         return self.trials[setting].psnr
@@ -99,7 +117,7 @@ class Search:
         names = ["step" if setting.algorithm == "fista" else "inner"] + ["family"] * bool(setting.wavelet)
         setting = self.tune_choices(self.tune_weights(setting, 2), names)
         if self.kspace.ndim == 4 and setting.algorithm == "fista":
-            setting = self.tune_choices(setting, ("crop", "threshold", "kernel"))
+            setting = self.tune_choices(setting, _MAP_CHOICES)
         while 2 * setting.iterations <= _MOST_ITERATIONS:
             before, setting = setting, self.tune_weights(_times(setting, 2, "iterations"), 2)
             gain = self.psnr(setting) - self.psnr(before)
@@ -119,6 +137,33 @@ class Search:
                     break
                 setting = shorter
 
+    def thorough(self) -> None:
+        """Climb from each of STARTS, and then descend."""
+        self.climb(STARTS[0])
+        maps = {name: getattr(self.best(), name) for name in _MAP_CHOICES}
+        for start in STARTS[1:]:
+            self.climb(replace(start, **maps))
+        for start in STARTS:
+            self.descend(start)
+
+    def greedy(self) -> None:
+        """A shorter search: the maps with FISTA, then both kinds of ADMM from its weight, then only the best kind."""
+        setting = self.tune_choices(Setting("fista", 50, wavelet=0.002, step=1.3), ["sets"])
+        setting = self.tune_choices(self.tune_weights(setting, 2.5), [*_MAP_CHOICES[1:], "family"])
+        self.tune_weights(_times(setting, 2, "iterations"), 2)
+        weight = self.best().wavelet
+        admm = replace(setting, algorithm="admm", iterations=30, inner=4, wavelet=0, tv=weight, rho=2 * weight)
+        admm = self.tune_weights(admm, 2.5)
+        self.tune_weights(replace(admm, wavelet=weight / 2, tv=admm.tv / 2), 2)
+        for _ in range(2):
+            before = self.best()
+            if self.psnr(longer := _times(before, 2, "iterations")) < self.psnr(before) + _WORTHWHILE_GAIN:
+                break
+        self.tune_weights(self.best() if self.best() != longer else before, 1.5)
+        while self.psnr(shorter := _times(self.quickest(), 0.7, "iterations")) >= self.psnr(self.best()) - MARGIN:
+            if shorter != self.quickest() or shorter.iterations == 1:
+                break
+
     def record(self, setting: Setting) -> dict[str, Any]:
         return {
             "command": self.command(setting),
@@ -136,15 +181,23 @@ def _kind(setting: Setting) -> tuple[str, bool, bool]:
     return setting.algorithm, bool(setting.wavelet), bool(setting.tv)
 
 
+def _search(volumes: list[Volume], mask: np.ndarray) -> Search:
+    kspace = np.concatenate([volume.kspace for volume in volumes]) * mask
+    return Search(kspace, lambda image: quality(image[:, None], volumes)["psnr"])
+
+
 def _searches(data: Path, cases: Iterable[str]) -> Iterator[tuple[str, Search]]:
     at = slice(TRAINING_SLICE, TRAINING_SLICE + 1)
     for case in cases:
-        if case == "brain_8coil":
+        if case in multicoil_cases.NAMES:
+            loaded = multicoil_cases.load_case(data, case)
+            yield case, Search(loaded.kspace, loaded.psnr)
+        elif case == "brain_8coil":
             scan = load_brain_8coil(data)
-            yield case, Search([scan], load_mask(data, "cartesian_4x_180", scan.target.shape[1:]))
+            yield case, _search([scan], load_mask(data, "cartesian_4x_180", scan.target.shape[1:]))
         else:
             volumes = load_brain_t2(data, "train", TRAINING_VOLUMES)
-            yield case, Search([Volume(v.name, v.kspace[at], v.target[at]) for v in volumes], load_mask(data, case))
+            yield case, _search([Volume(v.name, v.kspace[at], v.target[at]) for v in volumes], load_mask(data, case))
 
 
 def main() -> None:
@@ -154,13 +207,10 @@ def main() -> None:
     for case, search in _searches(options.data, options.cases):
         if options.quick:
             search.psnr(STARTS[0])
+        elif case in multicoil_cases.NAMES:
+            search.greedy()
         else:
-            search.climb(STARTS[0])
-            maps = search.best()
-            for start in STARTS[1:]:
-                search.climb(replace(start, crop=maps.crop, threshold=maps.threshold, kernel=maps.kernel))
-            for start in STARTS:
-                search.descend(start)
+            search.thorough()
         chosen = {"best": search.best(), "quickest": search.quickest()}
         for goal, setting in chosen.items():
             psnr, seconds = search.trials[setting]

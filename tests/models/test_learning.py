@@ -96,7 +96,7 @@ def test_gradients_are_finite_on_degenerate_images(preset, level, fused, term):
     constant = torch.zeros_like(textured)
     constant[..., 6, 5] = 1
     network = shaken(preset, fused=fused, data_term=term)
-    output = network.unroll(level * torch.cat([constant, textured]), mask, tail=2)
+    output = network.unroll(network.measure(level * torch.cat([constant, textured]), mask), tail=2)
     torch.view_as_real(output.image + output.settled).sum().backward()
     assert output.image.isfinite().all()
     used = [value for name, value in network.named_parameters() if "gamma" not in name]  # γ needs several coils

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from toy import noise, scan, shaken
+from toy import kernel_calls, noise, scan, shaken
 
 from unrolled_admm import FilterBank, Fourier, GeneralizedLayer, Penalty, Problem, SGSLayer, load_model
 from unrolled_admm.kernels.buffers import Pool, empty_like
@@ -16,11 +16,25 @@ scans = st.fixed_dictionaries(
         "width": st.integers(1, 37),
         "slices": st.integers(1, 3),
         "coils": st.sampled_from([1, 1, 3]),
+        "sets": st.sampled_from([1, 2]),
         "real": st.booleans(),
         "lines": st.booleans(),
         "seed": st.integers(0, 99),
     }
 )
+
+
+def both(run, plain_steps=frozenset()):
+    """`run(fused)` on either path. With `fused`, kernels must do every update but those in `plain_steps`."""
+    with kernel_calls() as (kernels, plain):
+        fused = run(True)
+    assert kernels >= {"projected_step", "data_step", "combine"} - plain_steps
+    assert plain - {"combine"} == plain_steps if plain_steps else not plain
+    with kernel_calls() as (kernels, plain):
+        unfused = run(False)
+    assert plain
+    assert not kernels
+    return fused, unfused
 
 
 @seeded
@@ -34,9 +48,7 @@ scans = st.fixed_dictionaries(
 def test_fused_and_plain_solvers_agree(options, preset, term, lowpass, precision):
     _, kspace, mask, maps = scan(**options, dtype=precision[0])
     overrides = {"layers": 8, "data_term": term, "lam_lowpass": lowpass}
-    fused, plain = (
-        load_model(preset, fused=on, **overrides)(kspace, mask, maps, options["real"]) for on in (True, False)
-    )
+    fused, plain = both(lambda on: load_model(preset, fused=on, **overrides)(kspace, mask, maps, options["real"]))
     torch.testing.assert_close(fused, plain, rtol=0, atol=precision[1])
 
 
@@ -44,14 +56,16 @@ def test_fused_and_plain_solvers_agree(options, preset, term, lowpass, precision
 @pytest.mark.parametrize("lines", [False, True])
 def test_every_radix_agrees_and_large_primes_take_the_plain_path(shape, lines):
     _, kspace, mask, maps = scan(*shape, coils=2, lines=lines)
-    fused, plain = (load_model("paper_sgs", layers=3, fused=on)(kspace, mask, maps) for on in (True, False))
+    plain_steps = {"data_step"} if shape[1] == 134 or (shape[0] == 67 and not lines) else set()
+    fused, plain = both(lambda on: load_model("paper_sgs", layers=3, fused=on)(kspace, mask, maps), plain_steps)
     torch.testing.assert_close(fused, plain, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("wavelet", [{"wavelet": "db2"}, {"levels": 2}])
 def test_other_wavelets_agree(wavelet):
     _, kspace, mask, _ = scan(9, 11)
-    fused, plain = (load_model("paper_sgs", layers=8, fused=on, **wavelet)(kspace, mask) for on in (True, False))
+    plain_steps = {"projected_step"} if "levels" in wavelet else set()
+    fused, plain = both(lambda on: load_model("paper_sgs", layers=8, fused=on, **wavelet)(kspace, mask), plain_steps)
     torch.testing.assert_close(fused, plain, rtol=0, atol=1e-12)
 
 
@@ -59,13 +73,14 @@ def test_other_wavelets_agree(wavelet):
 @given(scans, st.sampled_from(["learned_scalars", "learned_regularizer"]), st.sampled_from(["sgs", "generalized"]))
 def test_fused_and_plain_gradients_agree(options, preset, algorithm):
     image, kspace, mask, maps = scan(**options)
-    results = []
-    for fused in (True, False):
+
+    def run(fused):
         network = shaken(preset, fused=fused, algorithm=algorithm).double()
         output = network(kspace, mask, maps, options["real"])
         (output - image).abs().square().sum().backward()
-        results.append((output, {name: parameter.grad for name, parameter in network.named_parameters()}))
-    torch.testing.assert_close(*results, rtol=1e-6, atol=1e-8)
+        return output, {name: parameter.grad for name, parameter in network.named_parameters()}
+
+    torch.testing.assert_close(*both(run), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [SGSLayer, GeneralizedLayer])
@@ -106,7 +121,31 @@ def test_a_buffer_is_reused_only_when_its_last_view_is_gone():
         assert empty_like(like).data_ptr() == address
 
 
-def test_the_plain_path_runs_on_another_device():
-    _, kspace, mask, _ = scan()
-    problem = Problem(Fourier(mask.to("meta")), kspace.to("meta"))
-    assert SGSLayer()(problem.start(), problem).image.is_meta
+def test_gradcheck_through_the_fused_data_step():
+    _, kspace, mask, maps = scan(4, 5, slices=2, coils=2, sets=2)
+    network = load_model("classical", layers=2, data_term="penalty", normalise=False, final_projection=False)
+    measurement = network.measure(kspace, mask, maps)
+
+    def run(data, gamma):
+        problem = Problem(measurement.encoding, data, data_term=Penalty(gamma))
+        return network.layers[1](network.layers[0](problem.start(), problem), problem).image
+
+    inputs = (measurement.data, torch.tensor([0.01, 0.02], dtype=torch.float64))
+    with kernel_calls() as (kernels, plain):
+        assert torch.autograd.gradcheck(run, [value.requires_grad_() for value in inputs], fast_mode=True)
+    assert ("data_step" in kernels, plain) == (True, set())
+
+
+def test_second_derivatives_are_refused_by_name_or_right():
+    _, kspace, mask, _ = scan(4, 5)
+
+    def curvature(fused):
+        mu = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+        problem = Problem(Fourier(mask), kspace, mu=mu.square(), fused=fused)
+        image = SGSLayer()(problem.start(zero_filled=True), problem).image
+        (slope,) = torch.autograd.grad(image.real[0, 1, 1], mu, create_graph=True)
+        return torch.autograd.grad(slope, mu)[0]
+
+    assert curvature(False) != 0
+    with pytest.raises(RuntimeError, match="fused=False"):
+        curvature(True)

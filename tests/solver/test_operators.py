@@ -5,14 +5,16 @@ import torch
 from toy import noise, scan
 
 from unrolled_admm import FilterBank, FiniteDifference, Fourier, InputError, Wavelet
-from unrolled_admm.mri.fourier import CompactFourier
+from unrolled_admm.mri.cartesian import Cartesian, CompactCartesian
 from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
 
 
 def fourier(kind, **options):
     def build(shape, real):
         _, _, mask, maps = scan(*shape, slices=2, **options)
-        return Fourier(mask, maps, real=real) if kind is Fourier else CompactFourier(mask, shape, maps, real=real)
+        if kind is Fourier:
+            return Fourier(mask, maps, real=real)
+        return kind(mask, shape, maps, real=real, squared_norm=None)
 
     return build
 
@@ -31,8 +33,10 @@ OPERATORS = {
     "bank 4": lambda shape, real: FilterBank(noise(2, 4, 4, dtype=torch.float64), shape),
     "fourier": fourier(Fourier),
     "fourier, coils": fourier(Fourier, coils=3),
-    "compact": fourier(CompactFourier),
-    "compact, lines and coils": fourier(CompactFourier, coils=3, lines=True),
+    "dense": fourier(Cartesian, coils=2),
+    "dense, lines": fourier(Cartesian, lines=True),
+    "compact": fourier(CompactCartesian),
+    "compact, lines and coils": fourier(CompactCartesian, coils=3, lines=True),
 }
 each_operator = pytest.mark.parametrize("name", OPERATORS)
 each_field = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -89,10 +93,15 @@ def test_unsuitable_wavelets_are_refused(name):
 
 
 @pytest.mark.parametrize("lines", [False, True])
-def test_compact_fourier_is_an_isometry_of_the_centred_one(lines):
+@pytest.mark.parametrize("kind", [Cartesian, CompactCartesian])
+def test_a_models_encoding_is_an_isometry_of_the_centred_one(kind, lines):
     _, kspace, mask, maps = scan(7, 6, slices=2, coils=2, lines=lines)
-    centred, compact, image = Fourier(mask, maps), CompactFourier(mask, (7, 6), maps), noise(2, 7, 6)
+    centred, compact, image = (
+        Fourier(mask, maps),
+        kind(mask, (7, 6), maps, real=False, squared_norm=None),
+        noise(2, 7, 6),
+    )
     assert len(compact.axes) == (1 if lines else 2)
-    misfits = centred(image) - kspace, compact(image) - compact.convert(kspace)
+    misfits = centred(image) - kspace, compact(image) - compact.pack(kspace)
     torch.testing.assert_close(*(misfit.flatten(1).norm(dim=1) for misfit in misfits))
     torch.testing.assert_close(centred.adjoint(misfits[0]), compact.adjoint(misfits[1]))

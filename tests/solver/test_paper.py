@@ -5,9 +5,20 @@ import numpy as np
 import pytest
 import torch
 from dense import Dense, stack
-from toy import scan
+from toy import noise, scan
 
-from unrolled_admm import Fourier, Problem, kkt_residuals, load_model, reconstruct
+from unrolled_admm import (
+    FiniteDifference,
+    Fourier,
+    GeneralizedLayer,
+    Operator,
+    Problem,
+    SGSLayer,
+    Wavelet,
+    kkt_residuals,
+    load_model,
+    reconstruct,
+)
 from unrolled_admm.solver.layers import ALGORITHMS
 
 
@@ -72,3 +83,36 @@ def test_the_limit_is_cvxpys_solution(algorithm, term, real, coils):
     result = reconstruct(kspace, mask, maps=maps, model=model, real=real)
     assert (result.stop_reasons, result.data_terms) == (("rel_err",), (term,))
     np.testing.assert_allclose(stack(result.image.numpy()), u.value, atol=2e-4)
+
+
+class Fourier3D(Operator):
+    squared_norm = 1.0
+    axes = (-3, -2, -1)
+
+    def __init__(self, mask):
+        self.mask = mask
+
+    def forward(self, image):
+        return self.mask * self.centred(torch.fft.fftn, image)
+
+    def adjoint(self, dual):
+        return self.centred(torch.fft.ifftn, self.mask * dual)
+
+    def centred(self, transform, values):
+        return torch.fft.fftshift(
+            transform(torch.fft.ifftshift(values, self.axes), dim=self.axes, norm="ortho"), self.axes
+        )
+
+
+@pytest.mark.parametrize(("algorithm", "kind"), [("sgs", SGSLayer), ("generalized", GeneralizedLayer)])
+def test_the_same_layers_solve_a_volume(algorithm, kind):
+    mask = noise(3, 4, 3, seed=1).real > 0
+    encoding, axes = Fourier3D(mask), Fourier3D.axes
+    data = encoding(0.3 * noise(1, 3, 4, 3))
+    problem = Problem(encoding, data, difference=FiniteDifference(axes), wavelet=Wavelet(axes=axes))
+    state, layer = problem.start(), kind(sigma_rule=True)
+    for x, u, residuals, _ in Dense(mask.numpy(), data[0].numpy(), real=False).iterates(algorithm, 8):
+        state = layer(state, problem)
+        ours = (state.image, state.tv.dual, state.wavelet.dual, torch.cat(kkt_residuals(state, problem)[:4]))
+        for found, expected in zip(ours, (u, x[0], x[1], residuals), strict=True):
+            np.testing.assert_allclose(stack(found), expected, rtol=0, atol=1e-10)

@@ -1,4 +1,4 @@
-"""Fused CPU loops behind the block updates. Each has a plain PyTorch twin in `solver`, which is the definition.
+"""Fused CPU loops. `updates` has a twin of each function in `solver.updates`, and `dispatch` says when it may run.
 
 The loops release the GIL and use one thread each; slices run side by side.
 """

@@ -4,42 +4,16 @@ The spectrum stays in the order in which the butterflies leave it, and the inver
 a change of its samples and the way back therefore need no reordering, and stay in the first-level cache.
 """
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy import ndarray
 
 from unrolled_admm.kernels.compiler import inlined, uncounted
 from unrolled_admm.kernels.lanes import LANES, alternate, load, splat, store, swap_parts
+from unrolled_admm.kernels.plans import LARGEST_PRIME
 
-_LARGEST_PRIME = 61  # a prime factor p costs p operations per sample
 #: The length of the `spare` array that `transform` needs.
-SPARE = _LARGEST_PRIME * LANES
-
-
-class Plan(NamedTuple):
-    """For a length n: its factors, exp(−2πik/n) as (n, 2), the frequency at each place, and the place of each."""
-
-    radices: ndarray
-    roots: ndarray
-    frequencies: ndarray
-    places: ndarray
-
-
-@lru_cache(maxsize=64)
-def make_plan(length: int, dtype: np.dtype) -> Plan | None:
-    """None if the length has a prime factor that is too large."""
-    radices, rest = [], length
-    for radix in (4, 2, *range(3, _LARGEST_PRIME + 1, 2)):
-        while rest % radix == 0:
-            radices.append(radix)
-            rest //= radix
-    if rest > 1:
-        return None
-    roots = np.exp(-2j * np.pi / length * np.arange(length)).view(np.float64).reshape(-1, 2).astype(dtype)
-    frequencies = np.arange(length).reshape(radices[::-1]).T.flatten()
-    return Plan(np.array(radices, np.int64), roots, frequencies, np.argsort(frequencies))
+SPARE = LARGEST_PRIME * LANES
 
 
 @inlined

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from unrolled_admm.kernels import sweep
+from unrolled_admm.kernels.arguments import bracket_arrays, folded, image_of, per_slice
 from unrolled_admm.kernels.buffers import empty_like, floats
-from unrolled_admm.kernels.compiler import bracket_arrays, per_slice
+from unrolled_admm.kernels.gradients import first_order, wants_gradient
 from unrolled_admm.kernels.lanes import LANES
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.base import Stencil
@@ -17,14 +17,16 @@ from unrolled_admm.operators.base import Stencil
 
 def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
     """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
-    image, terms, factor = bracket_arrays(source)
+    terms, factor = bracket_arrays(source)
     pixels = terms[0]
-    arrays = {name: floats(tensor) for name, tensor in tensors.items() if tensor is not None}
+    arrays = {
+        name: folded(tensor, 3 if name == "out_image" else 4) for name, tensor in tensors.items() if tensor is not None
+    }
     unused = np.empty((0, 0, 0, 0), pixels.dtype)
     bands, size = stencil.taps.shape[:2]
-    radius = arrays.get("radius", unused).astype(pixels.dtype, copy=False)
+    radius = arrays.get("radius", unused)
     group, saving = bands // (radius.shape[1] or bands), "saved" in arrays and mode in (sweep.PROJECT, sweep.ENERGY)
-    sweep.sweep_loop(mode, size, group, 1 + image.is_complex(), radius.shape[3] == 1, saving)(
+    sweep.sweep_loop(mode, size, group, 1 + image_of(source).is_complex(), radius.shape[3] == 1, saving)(
         terms,
         factor,
         arrays.get("dual", unused),
@@ -44,15 +46,15 @@ def _taps_gradient(stencil: Stencil, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     bands, size = stencil.taps.shape[:2]
     total = torch.zeros(bands, size, size, LANES, dtype=pairs[0][0].dtype.to_real()).numpy()
     for image, dual in pairs:
-        sweep.taps_gradient_loop(size, 1 + image.is_complex())(floats(image), floats(dual), stencil.origin, total)
+        sweep.taps_gradient_loop(size, 1 + image.is_complex())(folded(image, 3), folded(dual, 4), stencil.origin, total)
     return torch.from_numpy(total.sum(-1)).to(stencil.taps)
 
 
 def projected_step(
     stencil: Stencil, dual: Tensor, image: Tensor | Bracket, step: PerSlice, radius: Tensor, saved: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """x = Π(dual + step · A image) and Aᵀx. `radius` is (S or 1, balls, H or 1, W or 1)."""
-    out, out_image = empty_like(dual), empty_like(image if isinstance(image, Tensor) else image.last)
+    """x = Π(dual + step · A image) and Aᵀx. `radius` is (..., balls, H or 1, W or 1), for all planes or for each."""
+    out, out_image = empty_like(dual), empty_like(image_of(image))
     _run(sweep.PROJECT, stencil, image, step, dual=dual, radius=radius, out=out, saved=saved, out_image=out_image)
     return out, out_image
 
@@ -62,17 +64,17 @@ class _ProjectedStep(torch.autograd.Function):
     def forward(ctx: Any, taps: Tensor, origin: int, dual: Tensor, move: Tensor, radius: Tensor) -> Any:
         unprojected = dual.new_empty(dual.shape)
         out, out_image = projected_step(Stencil(taps, origin), dual, move, 1.0, radius, unprojected)
-        ctx.save_for_backward(taps, radius, unprojected, *((move, out) if taps.requires_grad else ()))
+        ctx.save_for_backward(out_image, taps, radius, unprojected, *((move, out) if taps.requires_grad else ()))
         ctx.origin = origin
         return out, out_image
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, to_out: Tensor, to_out_image: Tensor) -> Any:
-        taps, radius, unprojected, *for_taps = ctx.saved_tensors
+    @first_order
+    def backward(ctx: Any, saved: tuple[Tensor, ...], to_out: Tensor, to_out_image: Tensor) -> Any:
+        _, taps, radius, unprojected, *for_taps = saved
         stencil = Stencil(taps, ctx.origin)
         to_dual, to_move = to_out.new_empty(to_out.shape), to_out_image.new_empty(to_out_image.shape)
-        to_radius = to_out.real.new_empty(len(to_out), radius.shape[1], *to_out.shape[2:])
+        to_radius = to_out.real.new_empty(*to_out.shape[:-3], radius.shape[-3], *to_out.shape[-2:])
         tensors = {"radius": radius, "out": to_dual, "saved": unprojected, "per_pixel": to_radius}
         _run(sweep.PROJECT_GRADIENT, stencil, to_out_image, dual=to_out, out_image=to_move, **tensors)
         to_taps = _taps_gradient(stencil, (for_taps[0], to_dual), (to_out_image, for_taps[1])) if for_taps else None
@@ -81,19 +83,19 @@ class _ProjectedStep(torch.autograd.Function):
 
 class _Energies(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, taps: Tensor, origin: int, image: Tensor) -> Tensor:
-        shape = (len(image), len(taps), *image.shape[1:])
-        coefficients = image.new_empty(shape) if any(ctx.needs_input_grad) else None
-        energies = image.real.new_empty(shape)
+    def forward(ctx: Any, taps: Tensor, origin: int, image: Tensor) -> Any:
+        shape = (*image.shape[:-2], len(taps), *image.shape[-2:])
+        coefficients, energies = image.new_empty(shape), image.real.new_empty(shape)
         _run(sweep.ENERGY, Stencil(taps, origin), image, saved=coefficients, per_pixel=energies)
-        ctx.save_for_backward(taps, image, coefficients)
+        handle = image.new_empty(0)  # an output to save, since callers change the energies in place
+        ctx.save_for_backward(handle, taps, image, coefficients)
         ctx.origin = origin
-        return energies
+        return energies, handle
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, to_energies: Tensor) -> Any:
-        taps, image, coefficients = ctx.saved_tensors
+    @first_order
+    def backward(ctx: Any, saved: tuple[Tensor, ...], to_energies: Tensor, _: Tensor) -> Any:
+        _, taps, image, coefficients = saved
         stencil = Stencil(taps, ctx.origin)
         out, to_image = torch.empty_like(coefficients), image.new_empty(image.shape)
         tensors = {"saved": coefficients, "per_pixel": to_energies, "out": out, "out_image": to_image}
@@ -108,4 +110,8 @@ def differentiable_step(stencil: Stencil, dual: Tensor, move: Tensor, radius: Te
 
 def energies(stencil: Stencil, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
-    return _Energies.apply(stencil.taps, stencil.origin, image)
+    if wants_gradient(stencil.taps, image):
+        return _Energies.apply(stencil.taps, stencil.origin, image)[0]
+    out = image.real.new_empty(*image.shape[:-2], len(stencil.taps), *image.shape[-2:])
+    _run(sweep.ENERGY, stencil, image, per_pixel=out)
+    return out

@@ -5,15 +5,19 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
+from unrolled_admm.kernels.arguments import bracket_arrays, folded, image_of, per_slice
 from unrolled_admm.kernels.buffers import empty_like, floats
-from unrolled_admm.kernels.compiler import bracket_arrays, compiled, inlined, per_slice, uncounted
-from unrolled_admm.kernels.fft import SPARE, Plan, make_plan, transform
+from unrolled_admm.kernels.compiler import compiled, inlined, uncounted
+from unrolled_admm.kernels.fft import SPARE, transform
+from unrolled_admm.kernels.gradients import first_order, inner
 from unrolled_admm.kernels.lanes import LANES, aligned, alternate, load, splat, store, swap_parts, transpose
-from unrolled_admm.mri.fourier import CompactFourier
-from unrolled_admm.operators.arithmetic import Bracket, PerSlice
+from unrolled_admm.kernels.plans import Plan, make_plan
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
+from unrolled_admm.operators.base import SampledFFT
 
 _ROWS = LANES // 2  # a vector holds one complex number of each of this many rows
 
@@ -76,7 +80,7 @@ def _loop(parts: int) -> Callable[..., None]:
         out_image: ndarray,
     ) -> None:
         image, second, third, last = terms
-        height, length, coils = image.shape[1], 2 * len(along.roots), out.shape[1]
+        height, length, coils, sets = image.shape[1], 2 * len(along.roots), out.shape[1], len(image) // len(out)
         # Under a line mask rows do not mix, so a few at a time make the whole journey.
         mixed = len(down.roots) > 1
         strip, pitch = height if mixed else _ROWS, (-(-length // LANES) | 1) * LANES
@@ -90,20 +94,23 @@ def _loop(parts: int) -> Callable[..., None]:
             for top in range(0, height, strip):
                 count = min(strip, height - top)
                 for coil in range(coils):
-                    source = (s * height + top) * length
-                    sensitivity = ((s % max(len(maps), 1) * coils + coil) * height + top) * length
-                    for i in range(count):
-                        for j in range(0, length, LANES):
-                            at, left = i * length + j, length - j
-                            values = load(image, source + at, left, parts)
-                            if len(factor):
-                                values = values + load(second, source + at, left, parts)
-                                values = values + load(third, source + at, left, parts)
-                                values = values + splat(factor[s]) * load(last, source + at, left, parts)
-                            values = alternate(values, zero) if parts == 2 else values
-                            if len(maps):
-                                values = _product(values, load(maps, sensitivity + at, left, 1), turn)
-                            store(plane, i * pitch + j, LANES, 1, values)
+                    for layer in range(s * sets, (s + 1) * sets):
+                        source = (layer * height + top) * length
+                        sensitivity = ((layer % max(len(maps), 1) * coils + coil) * height + top) * length
+                        for i in range(count):
+                            for j in range(0, length, LANES):
+                                at, left = i * length + j, length - j
+                                values = load(image, source + at, left, parts)
+                                if len(factor):
+                                    values = values + load(second, source + at, left, parts)
+                                    values = values + load(third, source + at, left, parts)
+                                    values = values + splat(factor[layer]) * load(last, source + at, left, parts)
+                                values = alternate(values, zero) if parts == 2 else values
+                                if len(maps):
+                                    values = _product(values, load(maps, sensitivity + at, left, 1), turn)
+                                if layer > s * sets:
+                                    values = values + load(plane, i * pitch + j, LANES, 1)
+                                store(plane, i * pitch + j, LANES, 1, values)
                     for j in range(0, length if mixed else 0, LANES):
                         transform(plane, j, pitch, down.radices, down.roots, spare, False)
 
@@ -123,44 +130,60 @@ def _loop(parts: int) -> Callable[..., None]:
                     for j in range(0, length if mixed else 0, LANES):
                         transform(plane, j, pitch, down.radices, down.roots, spare, True)
                     unit = splat(weights[s, 0])
-                    for i in range(count):
-                        for j in range(0, length, LANES):
-                            at, left = i * length + j, length - j
-                            values = unit * load(plane, i * pitch + j, LANES, 1)
-                            if len(maps):
-                                values = _product(values, load(maps, sensitivity + at, left, 1), zero - turn)
-                            if coil:
-                                values = values + load(out_image, source + at, left, parts)
-                            store(out_image, source + at, left, parts, values)
+                    for layer in range(s * sets, (s + 1) * sets):
+                        source = (layer * height + top) * length
+                        sensitivity = ((layer % max(len(maps), 1) * coils + coil) * height + top) * length
+                        for i in range(count):
+                            for j in range(0, length, LANES):
+                                at, left = i * length + j, length - j
+                                values = unit * load(plane, i * pitch + j, LANES, 1)
+                                if len(maps):
+                                    values = _product(values, load(maps, sensitivity + at, left, 1), zero - turn)
+                                if coil:
+                                    values = values + load(out_image, source + at, left, parts)
+                                store(out_image, source + at, left, parts, values)
 
     return loop
 
 
-def _plans(operator: CompactFourier, dtype: np.dtype) -> tuple[Plan | None, Plan | None]:
-    return make_plan(operator.shape[0] if len(operator.axes) == 2 else 1, dtype), make_plan(operator.shape[1], dtype)
-
-
-def supports(operator: CompactFourier) -> bool:
-    """Whether the loop has FFTs of these lengths."""
-    return all(_plans(operator, np.dtype(np.float32)))
-
-
 def data_step(
-    operator: CompactFourier,
-    dual: Tensor,
-    image: Tensor | Bracket,
-    data: Tensor,
-    step: PerSlice,
-    data_weight: PerSlice,
-    factor: PerSlice,
+    form: SampledFFT, dual: Tensor, image: Tensor | Bracket, data: Tensor, *weights: PerSlice
 ) -> tuple[Tensor, Tensor]:
-    """x = factor · (dual + step · K image + data_weight · data) and Kᵀx."""
-    like, terms, last_factor = bracket_arrays(image)
+    """x = factor · (dual + step · K image + data_weight · data) and Kᵀx, for the weights step, data_weight, factor."""
+    terms, last_factor = bracket_arrays(image)
     dtype, old = last_factor.dtype, floats(dual)
-    out, out_image = empty_like(dual), empty_like(like)
-    maps = np.empty((0, 0, 0, 0), dtype) if operator.maps is None else floats(operator.maps)
-    weights = per_slice(old, operator.unit, step, data_weight, factor)
-    samples = (operator.starts.numpy(), operator.places.numpy(), old, floats(data), weights)
-    outputs = floats(out), floats(out_image)
-    _loop(2 if operator.real else 1)(terms, last_factor, maps, *_plans(operator, dtype), *samples, *outputs)
+    out, out_image = empty_like(dual), empty_like(image_of(image))
+    maps = np.empty((0, 0, 0, 0), dtype) if form.maps is None else folded(form.maps, 4)
+    plans = make_plan(1 if form.lines else form.shape[0], dtype), make_plan(form.shape[1], dtype)
+    samples = (form.starts.numpy(), form.places.numpy(), old, floats(data), per_slice(old, form.unit, *weights))
+    _loop(2 if form.real else 1)(terms, last_factor, maps, *plans, *samples, floats(out), folded(out_image, 3))
     return out, out_image
+
+
+class _DataStep(torch.autograd.Function):
+    """The step is its own adjoint, so the same loop makes the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, form: SampledFFT, dual: Tensor, image: Tensor, data: Tensor, weights: Tensor) -> Any:
+        out, out_image = data_step(form, dual, image, data, *weights)
+        ctx.save_for_backward(out, image, data, weights)
+        ctx.form = form
+        return out, out_image
+
+    @staticmethod
+    @first_order
+    def backward(ctx: Any, saved: tuple[Tensor, ...], to_out: Tensor, to_out_image: Tensor) -> Any:
+        out, image, data, (step, data_weight, factor) = saved
+        to_dual, back = data_step(ctx.form, to_out, to_out_image, data, 1.0, 0.0, factor)
+        to_data = scaled(to_dual, data_weight) if ctx.needs_input_grad[3] else None
+        to_factor = inner(to_dual, out) / factor.square().clamp_min(torch.finfo(factor.dtype).tiny)
+        to_weights = torch.stack([inner(back, image), inner(to_dual, data), to_factor])
+        return None, to_dual, scaled(back, step), to_data, to_weights
+
+
+def differentiable_step(
+    form: SampledFFT, dual: Tensor, image: Tensor, data: Tensor, *weights: PerSlice
+) -> tuple[Tensor, Tensor]:
+    """`data_step` with gradients for every argument but the maps."""
+    rows = [torch.as_tensor(weight, dtype=dual.dtype.to_real()).expand(len(dual)) for weight in weights]
+    return _DataStep.apply(form, dual, image, data, torch.stack(rows))

@@ -1,13 +1,17 @@
 """Sums of images and their norms, each in one pass over memory."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from unrolled_admm.kernels.arguments import per_slice
 from unrolled_admm.kernels.buffers import empty_like, floats
-from unrolled_admm.kernels.compiler import compiled, per_slice
-from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.kernels.compiler import compiled
+from unrolled_admm.kernels.gradients import inner, wants_gradient
+from unrolled_admm.operators.arithmetic import PerSlice, scaled
 
 _RUN = 1024  # squares are summed in runs of this length, and the runs in double precision
 
@@ -46,15 +50,54 @@ def _norm_of_sum(terms: tuple[ndarray, ...], out: ndarray) -> None:
 
 def combine(terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, last_weight: PerSlice) -> Tensor:
     """weight · Σ terms + last_weight · last."""
+    if wants_gradient(terms, weight, last, last_weight):
+        return _Combine.apply(weight, last_weight, last, *terms)
     out = empty_like(last)
     flat = _flat(out)
     _combine(tuple(map(_flat, terms)), _flat(last), per_slice(flat, weight, last_weight), flat)
     return out
 
 
+class _Combine(torch.autograd.Function):
+    """One node in place of five. Its backward pass is plain PyTorch, so it can be differentiated again."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: PerSlice, last_weight: PerSlice, last: Tensor, *terms: Tensor) -> Tensor:
+        tensors = [value if isinstance(value, Tensor) else None for value in (weight, last_weight)]
+        ctx.save_for_backward(*tensors, last, *terms)
+        ctx.numbers = [None if isinstance(value, Tensor) else value for value in (weight, last_weight)]
+        return combine(terms, weight, last, last_weight)
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> Any:
+        weight, last_weight, last, *terms = ctx.saved_tensors
+        to_weight = to_last_weight = None
+        if ctx.needs_input_grad[0]:
+            to_weight = torch.stack([inner(incoming, term) for term in terms]).sum_to_size(weight.shape)
+        if ctx.needs_input_grad[1]:
+            to_last_weight = inner(incoming, last).sum_to_size(last_weight.shape)
+        weight, last_weight = (
+            ctx.numbers[at] if value is None else value for at, value in enumerate((weight, last_weight))
+        )
+        return to_weight, to_last_weight, scaled(incoming, last_weight), *[scaled(incoming, weight)] * len(terms)
+
+
 def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     """‖Σ terms‖ for each slice."""
+    return torch.from_numpy(_norms(terms))
+
+
+def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
+    """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
+    duals = _norms(terms)
+    columns = (per_slice(duals, sigma).ravel(), _norms((violation,)) / (1 + _norms((data,))), duals)
+    for at, (old, primal, dual) in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        duals[at] = min(1.25 * old, 1e-2) if primal <= dual / 5 else max(0.8 * old, 1e-5) if primal >= 5 * dual else old
+    return torch.from_numpy(duals)
+
+
+def _norms(terms: tuple[Tensor, ...]) -> ndarray:
     arrays = tuple(map(_flat, terms))
     out = np.empty(len(arrays[0]), arrays[0].dtype)
     _norm_of_sum(arrays, out)
-    return torch.from_numpy(out)
+    return out

@@ -159,7 +159,7 @@ def sweep_loop(mode: int, size: int, group: int, parts: int, uniform: bool, savi
                                 radial = if_less(shrink, one, radial, zero)
                                 store(per_pixel, pixel_row + j, left, parts, radial)
                                 v, w = v - radial * x, w - radial * y
-                            shrink = if_less(shrink, one, shrink, one)
+                            shrink = if_less(one, shrink, one, shrink)  # in this order, a NaN stays
                             v, w = shrink * v, shrink * w
 
                         store(out, at, left, 1, v)

@@ -1,5 +1,6 @@
 """Checkpoints: tensors and plain values only, with the config of their own model."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from unrolled_admm.models.network import Network
 
 FORMAT_VERSION = 1
 HEADER_KEY = "unrolled_admm"
+WEIGHTS_FOLDER = Path(__file__).resolve().parent / "weights"
 _PREFIX = "network."
+_SAFE_TORCH = "2.10"
 
 
 def header(network: Network) -> dict[str, Any]:
@@ -31,9 +34,15 @@ def network_from_header(stored: object) -> Network:
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """The file's contents. It cannot run code or import a class."""
+    """The file's contents. With torch 2.10 or later it cannot run code or import a class; below that this warns."""
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file")
+    if torch.__version__ < _SAFE_TORCH and not Path(path).resolve().is_relative_to(WEIGHTS_FOLDER):
+        warnings.warn(
+            f"a crafted checkpoint can run code in torch {torch.__version__}: "
+            f"load only files that you trust, or upgrade to torch {_SAFE_TORCH}",
+            stacklevel=2,
+        )
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive or pickle can raise nearly anything

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.options import refuse_unknown
 
 #: The scalars of the algorithms, and the weights of the problem.
 STEPS = ("sigma", "tau1", "tau2", "tau3", "tau", "rho")
@@ -25,8 +26,8 @@ _LARGEST = {"layers": 10_000, "levels": 10, "filters": 256, "size": 15, "width":
 class RegularizerConfig:
     """A learned W of `filters` filters of `size` × `size`, and the network that chooses μ and Λ.
 
-    The network has `width` channels and `depth` convolutions at its coarsest level. It runs before every
-    `renew_every`-th layer.
+    `name` picks the weight model from the registry. The network has `width` channels and `depth` convolutions
+    at its coarsest level. It runs before every `renew_every`-th layer.
     """
 
     filters: int = 12
@@ -34,6 +35,7 @@ class RegularizerConfig:
     width: int = 32
     depth: int = 2
     renew_every: int = 2
+    name: str = "cnn"
 
     def __post_init__(self) -> None:
         _check_types(self, "regularizer.")
@@ -120,9 +122,7 @@ class ModelConfig:
 def _known(kind: type, values: Any, what: str) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"the {what} settings must be a mapping, not {type(values).__name__}")
-    names = {item.name for item in fields(kind)}
-    if unknown := [key for key in values if key not in names]:
-        raise InputError(f"unknown {what} option {unknown[0]!r}")
+    refuse_unknown(values, (item.name for item in fields(kind)), what=f"{what} option")
     return dict(values)
 
 

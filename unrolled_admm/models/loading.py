@@ -9,8 +9,6 @@ from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.presets import PRESETS, SHIPPED
 
-_WEIGHTS = Path(__file__).parent / "weights"
-
 
 def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, **overrides: Any) -> Network:
     """The network for a preset's name, a checkpoint or an exported YAML file, with config keys replaced.
@@ -20,11 +18,15 @@ def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, *
     if isinstance(model, str) and model in PRESETS:
         return Network(_override(PRESETS[model], overrides))
     if isinstance(model, str) and model in SHIPPED:
-        model = _WEIGHTS / f"{SHIPPED[model]}{'_real' * real}.ckpt"
+        from unrolled_admm.models.checkpoint import WEIGHTS_FOLDER
+
+        model = WEIGHTS_FOLDER / f"{SHIPPED[model]}{'_real' * real}.ckpt"
     trained = model if isinstance(model, Network) else _read(model)
     config = _override(trained.config, overrides)
     if config == trained.config:
         return trained
+    if type(trained) is not Network:
+        raise InputError(f"{', '.join(overrides)} cannot be replaced in a {type(trained).__name__}; build a new one")
     network = Network(config)
     try:
         network.load_state_dict(trained.state_dict())
@@ -44,7 +46,9 @@ def _override(config: ModelConfig, overrides: dict[str, Any]) -> ModelConfig:
 
 
 def _read(model: object) -> Network:
-    if not isinstance(model, str | os.PathLike) or not Path(model).is_file():
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"model must be a name, a path or a Network, not a {type(model).__name__}")
+    if not Path(model).is_file():
         raise InputError(f"model {str(model)!r} is neither a file nor one of {', '.join([*PRESETS, *SHIPPED])}")
     path = Path(model)
     if path.suffix.lower() in (".yaml", ".yml"):

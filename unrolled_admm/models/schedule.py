@@ -41,7 +41,7 @@ class LayerWeights(nn.Module):
         return self.scalars[name](measurement.data)
 
     def data_term(self, measurement: Measurement) -> DataTerm:
-        """The configured term. `auto` is a penalty that follows the noise, or the equality where that is better."""
+        """The configured term. `auto` is a penalty that follows the noise; with γ = 0 it is the equality."""
         config, noise = self.config, measurement.noise
         if config.data_term == "equality":
             return Equality()
@@ -56,5 +56,4 @@ class LayerWeights(nn.Module):
             # Coil maps are never exact, so Ku = b has no solution even without noise.
             return Penalty(gamma + floor)
         # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
-        gamma = torch.where(measurement.rate < _FULL, gamma, 0)
-        return Penalty(gamma) if gamma.requires_grad or gamma.any() else Equality()
+        return Penalty(torch.where(measurement.rate < _FULL, gamma, 0))

@@ -1,23 +1,21 @@
-"""Running a model on one slice until one of its stopping rules holds."""
+"""Running a model on a batch of slices until each meets one of its stopping rules."""
 
 import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from unrolled_admm.models.network import Network, Stage
+from unrolled_admm.models.config import ModelConfig
+from unrolled_admm.models.network import Network
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.scale import divided
-from unrolled_admm.operators.arithmetic import norm
+from unrolled_admm.operators.arithmetic import PerSlice, norm
 from unrolled_admm.solver.problem import Problem
-from unrolled_admm.solver.residuals import Residuals, dual_residual, kkt_residuals
-from unrolled_admm.solver.state import State
-from unrolled_admm.solver.updates import combine, norm_of_sum
-
-_FEWEST = 8  # the first iterations swing to and fro, so their changes say little
-_KKT_EVERY = 10  # the converged mode's test costs more than an iteration
+from unrolled_admm.solver.residuals import Residuals, kkt_residuals
+from unrolled_admm.solver.stopping import Stopping
 
 
 @dataclass(frozen=True)
@@ -39,89 +37,100 @@ class History:
 
 
 class Solution(NamedTuple):
-    """One slice's result, at the solver's scale."""
+    """A batch's result, at the solver's scale. The lists have an entry for each slice."""
 
     image: Tensor
     problem: Problem
-    iterations: int
-    reason: str
+    iterations: list[int]
+    reasons: list[str]
     residuals: Residuals[Tensor]
-    history: History | None
-
-
-@dataclass
-class _Judge:
-    """The stopping rules for one run."""
-
-    network: Network
-    reference: Tensor | None
-    iterations: int | None
-    converge: bool
-    last_change: float = 0.0
-
-    def settled(self, before: State, stage: Stage, tolerance: float) -> bool:
-        """Whether the image's relative change is small and falling. It also starts small, while the duals build up."""
-        image, problem = stage.state.image, stage.problem
-        step = combine(problem, (image,), 1.0, before.image, -1.0)
-        previous, self.last_change = self.last_change, float(norm_of_sum(problem, step) / norm_of_sum(problem, image))
-        return self.last_change <= min(tolerance, previous)
-
-    def rlne(self, image: Tensor) -> float:
-        if self.reference is None:
-            return float("nan")
-        image = image if self.reference.is_complex() or not image.is_complex() else image.abs()
-        return float(norm(image - self.reference) / norm(self.reference))
-
-    def reason(self, done: int, before: State, stage: Stage) -> str | None:
-        """Why to stop after `done` iterations, if at all."""
-        config, state, problem = self.network.config, stage.state, stage.problem
-        if self.iterations is not None:
-            return "iterations" if done == self.iterations else None
-        if config.layers and done <= config.layers:
-            return "layers" if done == config.layers and not self.converge else None
-        if self.converge:
-            if done % _KKT_EVERY == 0 and kkt_residuals(state, problem).kkt <= config.stop_kkt:
-                return "kkt"
-        elif config.stop_rlne is not None and self.rlne(state.image) <= config.stop_rlne:
-            return "rlne"
-        elif config.stop_change is not None and done >= _FEWEST and self.settled(before, stage, config.stop_change):
-            return "settled"
-        elif (
-            config.stop_rel_err is not None
-            and dual_residual(state, problem) <= config.stop_rel_err  # cheap, and usually the last to fall
-            and kkt_residuals(state, problem).rel_err <= config.stop_rel_err
-        ):
-            return "rel_err"
-        return "cap" if done >= config.max_iterations else None
+    history: list[History] | None
 
 
 def solve(
     network: Network,
     measurement: Measurement,
     *,
-    iterations: int | None,
-    converge: bool,
-    reference: Tensor | None,
-    history: bool,
+    iterations: int | None = None,
+    converge: bool = False,
+    reference: Tensor | None = None,
+    history: bool = False,
 ) -> Solution:
-    """Solve for the one slice in `measurement`. `reference` is in the input's scale."""
-    judge = _Judge(network, None if reference is None else divided(reference, measurement.scale), iterations, converge)
-    stage = network.first_stage(measurement)
-    stages, rows, done, seconds = network.stages(stage, measurement), [], 0, 0.0
-    signal, reason, state = bool(measurement.data.any()), None, stage.state
-    while reason is None:
+    """The batch runs until its last slice stops, and each slice keeps its own last iterate.
+
+    `reference` is in the input's scale.
+    """
+    stopping, recorder = _stopping(network.config, iterations, converge), _Recorder(measurement, reference)
+    stage, done, seconds = network.first_stage(measurement), 0, 0.0
+    signal, kept = (measurement.data != 0).flatten(1).any(1).tolist(), None
+    stops: dict[int, tuple[int, str]] = {}
+    while len(stops) < len(signal):
         before, clock = stage.state, time.perf_counter()
-        stage, done = next(stages), done + 1
+        stage, done = network.advance(stage, measurement, done, done + 1), done + 1
         seconds += time.perf_counter() - clock
-        reason = judge.reason(done, before, stage) if signal else "no_signal"
-        state = network.finish(stage) if reason and not converge else stage.state
+        state, problem = stage.state, stage.problem
+        rlne = recorder.rlne(state.image) if stopping.rlne is not None else None
+        reasons = enumerate(stopping.reasons(done, before, state, problem, rlne))
+        new = {at: (done, why if signal[at] else "no_signal") for at, why in reasons if why or not signal[at]}
+        if new.keys() - stops.keys():
+            running = [at not in stops for at in range(len(signal))]
+            kept = state if kept is None else state.where(torch.tensor(running, device=state.image.device), kept)
+            stops = new | stops  # type: ignore[assignment]
         if history:
-            residuals = kkt_residuals(state, stage.problem)
             sigma = network.layer_at(done - 1).values(before)["sigma"]
-            curves = (*residuals[:4], residuals.rel_err, residuals.kkt, sigma)
-            rows.append([seconds, *map(float, curves), judge.rlne(state.image)])
-    record = None
-    if history:
-        *columns, rlne = np.array(rows).T
-        record = History(*columns, rlne=None if reference is None else rlne)  # type: ignore[misc]
-    return Solution(state.image, stage.problem, done, reason, kkt_residuals(state, stage.problem), record)
+            recorder.add(seconds, kkt_residuals(state, problem), sigma, state.image)
+    assert kept is not None
+    state = kept if converge else network.finish(kept, problem)
+    residuals = kkt_residuals(state, problem)
+    counts, names = map(list, zip(*(stops[at] for at in range(len(signal))), strict=True))
+    curves = recorder.histories(counts, residuals, state.image) if history else None
+    return Solution(state.image, problem, counts, names, residuals, curves)
+
+
+def _stopping(config: ModelConfig, iterations: int | None, converge: bool) -> Stopping:
+    if iterations is not None:
+        return Stopping((iterations, "iterations"))
+    if converge:
+        layers = config.layers or 0
+        return Stopping((max(config.max_iterations, layers + 1), "cap"), after=layers, kkt=config.stop_kkt)
+    if config.layers:
+        return Stopping((config.layers, "layers"))
+    tolerances = {"rlne": config.stop_rlne, "change": config.stop_change, "rel_err": config.stop_rel_err}
+    return Stopping((config.max_iterations, "cap"), 0, **tolerances)
+
+
+class _Recorder:
+    """The rows of each slice's `History`."""
+
+    def __init__(self, measurement: Measurement, reference: Tensor | None) -> None:
+        self.encoding = measurement.encoding
+        self.reference = None if reference is None else divided(reference, measurement.scale)
+        self.seconds: list[float] = []
+        self.rows: list[Tensor] = []
+
+    def rlne(self, image: Tensor) -> Tensor | None:
+        if self.reference is None:
+            return None
+        image = self.encoding.joined(image)
+        image = image if self.reference.is_complex() or not image.is_complex() else image.abs()
+        return norm(image - self.reference) / norm(self.reference)
+
+    def add(self, seconds: float, residuals: Residuals[Tensor], sigma: PerSlice, image: Tensor) -> None:
+        self.seconds.append(seconds)
+        self.rows.append(self._row(residuals, sigma, image))
+
+    def histories(self, counts: list[int], residuals: Residuals[Tensor], image: Tensor) -> list[History]:
+        """Each slice's curves, which end with the figures of its finished `image`."""
+        table, last = torch.stack(self.rows, 2).cpu().double().numpy(), self._row(residuals, 0.0, image).cpu().numpy()
+        histories = []
+        for curves, final, count in zip(table, last, counts, strict=True):
+            curves[1:, count - 1] = final[1:]
+            sigma, rlne, *others = curves[:, :count]
+            rlne = None if self.reference is None else rlne
+            histories.append(History(np.array(self.seconds[:count]), *others, sigma=sigma, rlne=rlne))  # type: ignore[misc]
+        return histories
+
+    def _row(self, residuals: Residuals[Tensor], sigma: PerSlice, image: Tensor) -> Tensor:
+        zero, rlne = torch.zeros_like(residuals.primal), self.rlne(image)
+        columns = (zero + sigma, zero if rlne is None else rlne, *residuals[:4], residuals.rel_err, residuals.kkt)
+        return torch.stack(columns, 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-PLANE = (-2, -1)
+from unrolled_admm.operators.base import PLANE
 
 
 def fft2c(image: Tensor) -> Tensor:

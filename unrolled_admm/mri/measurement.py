@@ -1,13 +1,15 @@
 """From measured k-space to K and b at unit scale."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from unrolled_admm.models.config import ModelConfig
-from unrolled_admm.mri.fourier import CompactFourier
-from unrolled_admm.mri.scale import divided, largest_part, noise_level, peak
+from unrolled_admm.mri.cartesian import Cartesian, CompactCartesian
+from unrolled_admm.mri.encoding import Encoding, squared_gain
+from unrolled_admm.mri.scale import divided, largest_part, or_one, peak
+from unrolled_admm.operators.arithmetic import scaled
 
 
 @dataclass(frozen=True)
@@ -20,31 +22,41 @@ class Measurement:
         rate: the share of k-space that is sampled.
     """
 
-    encoding: CompactFourier
+    encoding: Encoding
     data: Tensor
     scale: Tensor
     noise: Tensor
     rate: Tensor
 
+    def result(self, image: Tensor) -> Tensor:
+        """The solver's image as the user gets it: (S, H, W), in the input's scale."""
+        return scaled(self.encoding.joined(image), self.scale)
 
-def measure(kspace: Tensor, mask: Tensor, maps: Tensor | None, config: ModelConfig, *, real: bool) -> Measurement:
-    """With `config.normalise`, ‖K‖ ≤ 1 and the zero-filled image peaks at 1. Shapes are as in `Network.forward`."""
+
+def measure(
+    kspace: Tensor, mask: Tensor, maps: Tensor | None, *, real: bool, normalise: bool, noise: bool, compact: bool
+) -> Measurement:
+    """The measurement of arrays that `shapes.fit_scan` has fitted.
+
+    With `normalise`, ‖K‖ ≤ 1 and the first image peaks at 1. `noise` asks for the noise level.
+    """
     slices, _, height, width = kspace.shape
     kspace = torch.where(mask[:, None], kspace, 0)
     scale = kspace.real.new_ones(slices)
-    maps = None if maps is None else maps.to(kspace.dtype)
-    if config.normalise:
+    if normalise:
         scale = largest_part(kspace)
         kspace = divided(kspace, scale)
         if maps is not None:
             gain = largest_part(maps)
-            gain = gain * peak(divided(maps, gain))
+            gain = gain * or_one(squared_gain(divided(maps, gain)).sqrt())
             maps, scale = divided(maps, gain), scale / gain
-    encoding = CompactFourier(mask, (height, width), None if maps is None else maps.contiguous(), real=real)
-    data = encoding.convert(kspace)
-    needs_noise = config.data_term == "auto" or (config.data_term == "ball" and config.epsilon is None)
-    noise = noise_level(kspace) if needs_noise or config.regularizer else torch.zeros_like(scale)
-    if config.normalise:
-        brightest = peak(encoding.adjoint(data.detach())[:, None])
-        data, noise, scale = divided(data, brightest), noise / brightest, scale * brightest
-    return Measurement(encoding, data, scale, noise, encoding.counts.to(scale).expand(slices) / (height * width))
+    maps = None if maps is None else maps.contiguous()
+    kind = CompactCartesian if compact else Cartesian
+    encoding = kind(mask, (height, width), maps, real=real, squared_norm=1.0 if normalise else None)
+    data = encoding.pack(kspace)
+    level = encoding.noise_level(kspace) if noise else torch.zeros_like(scale)
+    if normalise:
+        brightest = peak(encoding.first_image(data.detach()).reshape(slices, -1, height, width))
+        data, level, scale = divided(data, brightest), level / brightest, scale * brightest
+    rate = encoding.counts.to(scale).expand(slices) / math.prod(encoding.shape)
+    return Measurement(encoding, data, scale, level, rate)

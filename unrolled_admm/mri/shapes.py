@@ -1,16 +1,37 @@
-"""The checks at the door of `reconstruct`, which leave every array in one layout."""
+"""The shape rules for k-space, masks and coil maps, which `reconstruct`, `Network` and `Fourier` share.
 
-from typing import Any
+They look at shapes and types only, so they cost a GPU no synchronisation.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators.arithmetic import as_real
+from unrolled_admm.mri.sampling.acquired import acquired_samples
+from unrolled_admm.mri.sampling.layout import fit_mask
 
 
-def _tensor(values: Any, name: str) -> Tensor:
+class Arrays(NamedTuple):
+    """A scan in one layout.
+
+    Attributes:
+        kspace: complex, (S, C, H, W).
+        mask: boolean, (S or 1, H or 1, W).
+        maps: like k-space, (S or 1, C, H, W) or (S or 1, sets, C, H, W); or None.
+        single: whether k-space came as (H, W), so that the image has no axis for slices.
+    """
+
+    kspace: Tensor
+    mask: Tensor
+    maps: Tensor | None
+    single: bool
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor of an array that is not empty, without a copy where that can be."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
@@ -18,60 +39,45 @@ def _tensor(values: Any, name: str) -> Tensor:
         values = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     if values.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {tuple(values.shape)}")
-    values = values.detach()
-    inexact = values.is_floating_point() or values.is_complex()
-    # NaN and Inf both reach the extremes, which cost less than a test of every entry.
-    if inexact and not torch.stack(torch.aminmax(as_real(values))).isfinite().all():
-        raise InputError(f"{name} holds NaN or Inf, first at index {tuple((~values.isfinite()).nonzero()[0].tolist())}")
     return values
 
 
-def checked_kspace(kspace: Any) -> Tensor:
-    """Complex (S, C, H, W)."""
-    values = _tensor(kspace, "k-space")
-    if values.ndim not in (2, 3, 4):
-        raise InputError(f"k-space must be (H, W), (S, H, W) or (S, C, H, W), not {tuple(values.shape)}")
-    values = values.to(torch.complex128 if values.dtype in (torch.float64, torch.complex128) else torch.complex64)
-    return values if values.ndim == 4 else values.reshape(-1, 1, *values.shape[-2:])
-
-
-def checked_mask(mask: Any, kspace: Tensor) -> Tensor:
-    """Boolean (S, H or 1, W). Without a mask, the non-zero samples."""
+def fit_scan(kspace: Any, mask: Any, maps: Any) -> Arrays:
+    """Without a mask, the acquired samples. The mask and the maps go to the device of k-space."""
+    given = as_tensor(kspace, "k-space")
+    data = _as_complex(given)
+    if data.ndim not in (2, 3, 4):
+        raise InputError(f"k-space must be (H, W), (S, H, W) or (S, C, H, W), not {tuple(given.shape)}")
+    paired, single = data.ndim < given.ndim, data.ndim == 2
+    data = data if data.ndim == 4 else data.reshape(-1, 1, *data.shape[-2:])
+    slices, _, height, width = data.shape
     if mask is None:
-        return (kspace != 0).any(1)
-    slices, _, height, width = kspace.shape
-    values = _tensor(mask, "the mask").to(kspace.device) != 0
-    given = tuple(values.shape)
-    if values.ndim == 4 and given[1] == 1:
-        values = values[:, 0]
-    elif given == (slices, width) and slices != height:
-        values = values[:, None]
-    values = values.reshape(*[1] * (3 - values.ndim), *values.shape)
-    if values.ndim != 3 or any(
-        n not in (1, full) for n, full in zip(values.shape, (slices, height, width), strict=True)
-    ):
-        raise InputError(
-            f"the mask's shape {given} does not fit {slices} slice(s) of {height} × {width}: "
-            f"give ({width},), ({height}, {width}) or ({slices}, {height}, {width})"
-        )
-    if not (filled := values.flatten(1).any(1)).all():
-        raise InputError("the mask is empty" + (f" on slice {int((~filled).nonzero()[0])}" if filled.any() else ""))
-    return values.expand(slices, -1, width)
+        mask = acquired_samples(data.detach())
+    else:
+        mask = as_tensor(mask, "the mask").to(data.device) != 0
+        if paired and mask.ndim > 2 and mask.shape[-1] == 1:  # then the mask, too, is as the fastmri package makes it
+            mask = mask[..., 0]
+        mask = fit_mask(mask, slices, (height, width)).expand(-1, -1, width)
+    if maps is not None:
+        maps = fit_maps(as_tensor(maps, "the array of coil maps"), tuple(data.shape)).to(data.dtype).to(data.device)
+    return Arrays(data, mask, maps, single)
 
 
-def checked_maps(maps: Any, kspace: Tensor) -> Tensor:
-    """Like k-space."""
-    values = _tensor(maps, "the array of coil maps").to(kspace)
-    if values.shape not in (kspace.shape, kspace.shape[1:], (1, *kspace.shape[1:])):
-        raise InputError(f"the coil maps' shape {tuple(values.shape)} does not fit k-space of {tuple(kspace.shape)}")
-    if not values.any() and kspace.any():
-        raise InputError("the coil maps are zero everywhere")
-    return values.expand_as(kspace)
+def fit_maps(maps: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Maps as (S or 1, C, H, W) or (S or 1, sets, C, H, W), for k-space of `shape` (S, C, H, W) if that is known."""
+    fitted = maps if shape and maps.shape[-2:] == shape[-2:] else _as_complex(maps)
+    fitted = fitted.reshape(*[1] * (4 - fitted.ndim), *fitted.shape)
+    if maps.ndim < 2 or fitted.ndim > 5:
+        raise InputError(f"coil maps must be (C, H, W), (S, C, H, W) or (S, sets, C, H, W), not {tuple(maps.shape)}")
+    if shape and (len(fitted) not in (1, shape[0]) or fitted.shape[-3:] != shape[1:]):
+        hint = "; one slice of several coils is (1, C, H, W)" if shape[1] == 1 < fitted.shape[-3] else ""
+        raise InputError(f"the coil maps' shape {tuple(maps.shape)} does not fit k-space of {shape}{hint}")
+    return fitted[:, 0] if fitted.ndim == 5 and fitted.shape[1] == 1 else fitted
 
 
-def checked_reference(reference: Any, kspace: Tensor) -> Tensor:
-    """(S, H, W), in the precision of k-space."""
-    values, shape = _tensor(reference, "the reference"), (len(kspace), *kspace.shape[2:])
-    if (values[None] if values.ndim == 2 else values).shape != shape:
-        raise InputError(f"the reference's shape {tuple(values.shape)} is not that of the image, {shape}")
-    return values.reshape(shape).to(kspace if values.is_complex() else kspace.real)
+def _as_complex(values: Tensor) -> Tensor:
+    """A real array whose last axis has length 2 holds real and imaginary parts, as in the fastmri package."""
+    double = values.dtype in (torch.float64, torch.complex128)
+    if not values.is_complex() and values.ndim > 2 and values.shape[-1] == 2:
+        return torch.complex(*values.to(torch.float64 if double else torch.float32).unbind(-1))
+    return values.to(torch.complex128 if double else torch.complex64)

@@ -1,6 +1,8 @@
 """Arithmetic that is the same for real and complex tensors, and avoids PyTorch's slow complex `abs` and `mul`."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +10,11 @@ from torch import Tensor
 #: One number for all slices, or a tensor of shape () or (S,).
 PerSlice = float | Tensor
 
+_PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+
 
 class Bracket(NamedTuple):
-    """The sum terms[0] + terms[1] + terms[2] + factor · last, left undone so that a kernel can do it on its way."""
+    """The residual r = Bᵀx₁ + Wᵀx₂ + Kᵀx₃ − u/σ, stored as Σ terms + factor · last. The fused kernels add them."""
 
     terms: tuple[Tensor, Tensor, Tensor]
     last: Tensor
@@ -39,6 +43,8 @@ def norm(values: Tensor) -> Tensor:
 
 def scaled(values: Tensor, factor: PerSlice) -> Tensor:
     """Each slice times its real factor."""
+    if isinstance(factor, float) and factor == 1:
+        return values
     parts = as_real(values)
     if isinstance(factor, Tensor):
         factor = factor.reshape(-1, *[1] * (parts.ndim - 1))
@@ -48,3 +54,21 @@ def scaled(values: Tensor, factor: PerSlice) -> Tensor:
 def root_sum_of_squares(values: Tensor, axis: int = -3) -> Tensor:
     """The 2-norm along one axis: by default the coils of (..., C, H, W)."""
     return energy(values).sum(axis).sqrt()
+
+
+def constant(numbers: Sequence[float], like: Tensor) -> Tensor:
+    """A real vector in the precision and on the device of `like`. It is filled in there, not copied from the host."""
+    starts = [at for at in range(len(numbers)) if at == 0 or numbers[at] != numbers[at - 1]]
+    runs = zip(starts, [*starts[1:], len(numbers)], strict=True)
+    dtype = real_dtype(like)
+    return torch.cat([torch.full((end - at,), numbers[at], dtype=dtype, device=like.device) for at, end in runs])
+
+
+def real_dtype(values: Tensor) -> torch.dtype:
+    """The type of the real part. Unlike `dtype.to_real`, `torch.compile` can trace it."""
+    return _PARTS.get(values.dtype, values.dtype)
+
+
+def full_precision(values: Tensor) -> AbstractContextManager[Any]:
+    """A context in which autocast is off for the device of `values`."""
+    return nullcontext() if values.is_meta else torch.autocast(values.device.type, enabled=False)

@@ -1,9 +1,15 @@
 """What the solver asks of a linear operator."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
+
+from unrolled_admm.errors import InputError
+
+#: The axes H and W.
+PLANE = (-2, -1)
 
 
 class Stencil(NamedTuple):
@@ -13,15 +19,41 @@ class Stencil(NamedTuple):
     origin: int
 
 
-class Operator(ABC):
-    """A linear map from images (S, H, W) to any tensor whose first axis is S. Slices do not mix."""
+class SampledFFT(NamedTuple):
+    """An operator as `unit` times some entries of the plain FFT of each coil's image, row after row.
 
-    #: An upper bound on ‖A‖². The layers check their step sizes against it.
+    Attributes:
+        shape: (H, W).
+        lines: whether the FFT runs along W only.
+        places: the flat positions of the entries, (S or 1, P). Slices with fewer are padded.
+        starts: where in `places` each row of the spectrum begins, and the last one ends: (S or 1, H + 1).
+        maps: (S or 1, C, H, W) or (S or 1, sets, C, H, W); None for one coil.
+        real: whether images are real.
+    """
+
+    shape: tuple[int, int]
+    lines: bool
+    places: Tensor
+    starts: Tensor
+    maps: Tensor | None
+    real: bool
+    unit: float
+
+
+class Operator(ABC):
+    """A linear map from images (S, ...) to any tensor whose first axis is S. The S problems do not mix."""
+
+    #: An upper bound on ‖A‖². The layers check their steps against it.
     squared_norm: float
-    #: Set by operators that are a few small filters, so that the fused kernels can apply them.
-    stencil: Stencil | None = None
+    #: As B or W: the axis of the output that counts the components of one pixel.
+    component_axis: int = 1
     #: Whether AAᵀ is the identity on the range of A.
     orthonormal_rows: bool = False
+    _builtin: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, builtin: bool = False, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._builtin = builtin
 
     @abstractmethod
     def forward(self, image: Tensor) -> Tensor:
@@ -33,3 +65,34 @@ class Operator(ABC):
 
     def __call__(self, image: Tensor) -> Tensor:
         return self.forward(image)
+
+
+def is_builtin(operator: Operator) -> bool:
+    """Whether this is exactly one of the package's operators. Only then may a short cut replace its methods."""
+    return operator._builtin and "forward" not in operator.__dict__ and "adjoint" not in operator.__dict__
+
+
+class Bands(Operator):
+    """An operator that gives `bands` components for each pixel, on a new axis in front of the `axes` that it acts on.
+
+    Further leading axes, such as sets of maps or frames, pass through it like slices.
+    """
+
+    bands: int
+    axes: tuple[int, ...] = PLANE
+    component_axis = -3
+    #: The operator as small 2-D filters, if it has that form.
+    stencil: Stencil | None = None
+
+    def zeros(self, zero: Tensor) -> Tensor:
+        """The output for an image of zeros, as a view of that image."""
+        column = zero.unsqueeze(self.component_axis)
+        shape = list(column.shape)
+        shape[self.component_axis] = self.bands
+        return column.expand(shape)
+
+    def _act_on(self, axes: Sequence[int]) -> None:
+        valid = isinstance(axes, Sequence) and all(type(axis) is int and axis < 0 for axis in axes)
+        if not (valid and 0 < len(axes) == len(set(axes))):
+            raise InputError(f"axes={axes!r} must be different axes, counted from the last: (-3, -2, -1) for a volume")
+        self.axes, self.component_axis = tuple(axes), min(axes) - 1

@@ -1,20 +1,31 @@
 """B: the differences whose isotropic norm is the total variation."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.base import Operator, Stencil
+from unrolled_admm.operators.base import PLANE, Bands, Stencil
+
+_STENCIL = Stencil(torch.tensor([[[0, -1], [0, 1]], [[0, 0], [-1, 1]]], dtype=torch.float64), origin=1)
 
 
-class FiniteDifference(Operator):
-    """Periodic backward differences u[i] − u[i − 1], vertical then horizontal: (S, H, W) → (S, 2, H, W)."""
+class FiniteDifference(Bands, builtin=True):
+    """Periodic backward differences u[i] − u[i − 1] along each of `axes`. By default (S, H, W) → (S, 2, H, W)."""
 
-    squared_norm = 8.0
-    stencil = Stencil(torch.tensor([[[0, -1], [0, 1]], [[0, 0], [-1, 1]]], dtype=torch.float64), origin=1)
+    squared_norm, bands = 8.0, 2
+
+    def __init__(self, axes: Sequence[int] = PLANE) -> None:
+        self._act_on(axes)
+        if self.axes == PLANE:
+            self.stencil = _STENCIL
+        else:
+            self.squared_norm, self.bands = 4.0 * len(axes), len(axes)
 
     def forward(self, image: Tensor) -> Tensor:
-        return torch.stack([image - image.roll(1, -2), image - image.roll(1, -1)], dim=-3)
+        return torch.stack([image - image.roll(1, axis) for axis in self.axes], dim=self.component_axis)
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        vertical, horizontal = dual.unbind(-3)
-        return vertical - vertical.roll(-1, -2) + horizontal - horizontal.roll(-1, -1)
+        pairs = zip(dual.unbind(self.component_axis), self.axes, strict=True)
+        first, *others = (part - part.roll(-1, axis) for part, axis in pairs)
+        return sum(others, first)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import energy
-from unrolled_admm.operators.base import Operator
+from unrolled_admm.operators.base import Bands
 from unrolled_admm.operators.filter_bank import FilterBank
 
 _BLUR = 3.0  # pixels
@@ -21,7 +21,7 @@ def smooth_phase(image: Tensor) -> Tensor:
     return torch.where(squares > torch.finfo(squares.dtype).tiny, blurred * squares.rsqrt(), 1)
 
 
-class PhaseSplit(Operator):
+class PhaseSplit(Bands, builtin=True):
     """A filter bank on the real and on the imaginary part of u / `phase`: (S, H, W) → real (S, 2F, H, W).
 
     MR phase is mostly smooth, so the second part is nearly empty, and Λ can weigh it on its own. Turning each pixel
@@ -33,23 +33,22 @@ class PhaseSplit(Operator):
         self.bands, self.squared_norm = 2 * bank.bands, bank.squared_norm
 
     def split(self, image: Tensor) -> Tensor:
-        """The two parts of each slice as real images, (2S, H, W)."""
-        return torch.view_as_real(image * self._unturn).movedim(3, 1).contiguous().flatten(0, 1)
+        """The two parts as real images, (S, 2, H, W)."""
+        return torch.view_as_real(image * self._unturn).movedim(-1, -3).contiguous()
 
     def join(self, parts: Tensor) -> Tensor:
         """The inverse of `split`."""
-        return torch.complex(*parts.unflatten(0, (-1, 2)).unbind(1)) * self.phase
+        return torch.complex(*parts.unbind(-3)) * self.phase
 
     def by_part(self, values: Tensor) -> Tensor:
-        """(S, 2F, ...) as (2S, F, ...)."""
-        return values.reshape(-1, self.bank.bands, *values.shape[2:])
+        """(S, 2F, H, W) as (S, 2, F, H, W), which is how the bank sees it."""
+        return values.unflatten(-3, (2, -1))
 
-    def by_slice(self, values: Tensor) -> Tensor:
-        """The inverse of `by_part`."""
-        return values.reshape(-1, self.bands, *values.shape[2:])
+    def zeros(self, zero: Tensor) -> Tensor:
+        return super().zeros(zero.real)
 
     def forward(self, image: Tensor) -> Tensor:
-        return self.by_slice(self.bank(self.split(image)))
+        return self.bank(self.split(image)).flatten(-4, -3)
 
     def adjoint(self, dual: Tensor) -> Tensor:
         return self.join(self.bank.adjoint(self.by_part(dual)))

@@ -1,12 +1,13 @@
 """W: the undecimated wavelet transform."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators.base import Operator, Stencil
+from unrolled_admm.operators.base import PLANE, Bands, Stencil
 
 _Filter = tuple[float, ...]
 _LONGEST_FUSED_FILTER = 6
@@ -27,41 +28,44 @@ def _filters(name: str) -> tuple[_Filter, _Filter]:
     return low, high
 
 
-class Wavelet(Operator):
-    """A periodic undecimated transform, (S, H, W) → (S, 1 + 3·levels, H, W), for images of any size.
+class Wavelet(Bands, builtin=True):
+    """A periodic undecimated transform along `axes`, for any size. By default (S, H, W) → (S, 1 + 3·levels, H, W).
 
     It is a Parseval frame: WᵀW = I. The bands are those of `pywt.swt2(norm=True, trim_approx=True)`: the low-pass
-    band, then three detail bands per level from coarse to fine.
+    band, then each level's detail bands from coarse to fine. With n axes a level has 2ⁿ − 1 of them.
     """
 
     squared_norm = 1.0
 
-    def __init__(self, name: str = "haar", levels: int = 1) -> None:
+    def __init__(self, name: str = "haar", levels: int = 1, axes: Sequence[int] = PLANE) -> None:
         if levels < 1:
             raise InputError(f"levels={levels} must be at least 1")
+        self._act_on(axes)
         self.levels = levels
-        self.bands = 1 + 3 * levels
+        self.bands = 1 + (2 ** len(axes) - 1) * levels
         self._low, self._high = _filters(name)
         self._origin = len(self._low) // 2 - 1
-        if levels == 1 and len(self._low) <= _LONGEST_FUSED_FILTER:
+        if levels == 1 and self.axes == PLANE and len(self._low) <= _LONGEST_FUSED_FILTER:
             pair = torch.tensor([self._low, self._high], dtype=torch.float64)
             self.stencil = Stencil(torch.einsum("va,hb->hvab", pair, pair).flatten(0, 1).contiguous(), self._origin)
 
     def forward(self, image: Tensor) -> Tensor:
         details: list[Tensor] = []
         for level in range(self.levels):
-            halves = self._split(image, 2**level, -1)
-            image, *bands = (band for half in halves for band in self._split(half, 2**level, -2))
-            details = bands + details
-        return torch.stack([image, *details], dim=-3)
+            bands = [image]
+            for axis in reversed(self.axes):
+                bands = [half for band in bands for half in self._split(band, 2**level, axis)]
+            image, details = bands[0], bands[1:] + details
+        return torch.stack([image, *details], dim=self.component_axis)
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        image, *details = dual.unbind(-3)
+        bands, count = list(dual.unbind(self.component_axis)), 2 ** len(self.axes)
         for level in reversed(range(self.levels)):
-            first, second, third, *details = details
-            low, high = self._merge(image, first, 2**level, -2), self._merge(second, third, 2**level, -2)
-            image = self._merge(low, high, 2**level, -1)
-        return image
+            merged = bands[:count]
+            for axis in self.axes:
+                merged = [self._merge(merged[at], merged[at + 1], 2**level, axis) for at in range(0, len(merged), 2)]
+            bands = merged + bands[count:]
+        return bands[0]
 
     def _split(self, image: Tensor, spacing: int, axis: int) -> tuple[Tensor, Tensor]:
         return self._filter(image, self._low, spacing, axis), self._filter(image, self._high, spacing, axis)

@@ -4,16 +4,18 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
+from unrolled_admm.options import refuse_unknown
 from unrolled_admm.solver.data_terms import Equality
 from unrolled_admm.solver.problem import Problem
-from unrolled_admm.solver.scalars import Scalar
-from unrolled_admm.solver.sigma_rule import next_sigma
+from unrolled_admm.solver.scalars import PLANE_BOUND, Scalar
 from unrolled_admm.solver.state import Block, State
-from unrolled_admm.solver.updates import combine, data_step, tv_step, wavelet_step
+from unrolled_admm.solver.steps import combine, data_step, next_sigma, projected_step
 
 _SHARED_DEFAULTS = {"sigma": 5e-3, "tau1": 8.0, "tau2": 10 / 9, "tau3": 10 / 9}
 
@@ -34,40 +36,52 @@ class Layer(nn.Module):
         self, *, learn: Collection[str] = (), sigma_rule: bool = False, bounded: bool = True, **scalars: float | Scalar
     ) -> None:
         super().__init__()
-        if unknown := sorted({*learn, *scalars} - set(self.defaults)):
-            raise InputError(f"{type(self).__name__} has no scalar {unknown[0]!r}, only {', '.join(self.defaults)}")
+        refuse_unknown({*learn, *scalars}, self.defaults, what=f"scalar of {type(self).__name__}")
         self.sigma_rule, self.bounded = sigma_rule, bounded
-        self.scalars = nn.ModuleDict(
-            {
-                name: value if isinstance(value, Scalar) else Scalar(name, value, learn=name in learn, bounded=bounded)
-                for name, value in {**self.defaults, **scalars}.items()
-            }
-        )
+        # A number given for τ₁ is taken as it is. The paper's and a network's are for ‖B‖² = 8, and follow B.
+        self._tau1_follows = not isinstance(scalars.get("tau1"), int | float)
+        self.scalars = nn.ModuleDict()
+        for name, value in {**self.defaults, **scalars}.items():
+            if not isinstance(value, Scalar):
+                held = bounded and (name != "tau1" or self._tau1_follows or value >= PLANE_BOUND)
+                value = Scalar(name, value, learn=name in learn, bounded=held)
+            self.scalars[name] = value
 
     def forward(self, state: State, problem: Problem) -> State:
-        values = self.values(state)
+        problem.check(state)
+        values, bound = self.values(state), problem.difference.squared_norm
+        if self._tau1_follows and bound != PLANE_BOUND:
+            values["tau1"] = values["tau1"] * (bound / PLANE_BOUND)
         if self.bounded:
-            _check_step("tau2", values["tau2"], "W", problem.wavelet.squared_norm)
-            _check_step("tau3", values["tau3"], "K", problem.encoding.squared_norm)
+            if not self._tau1_follows:
+                values["tau1"] = self._checked("tau1", values["tau1"], "B", bound)
+            for name, letter, operator in (("tau2", "W", problem.wavelet), ("tau3", "K", problem.encoding)):
+                # A Scalar already holds these at 1 or more; the margin is for maps normalised in single precision.
+                if operator.squared_norm > 1 + 1e-5:
+                    values[name] = self._checked(name, values[name], letter, operator.squared_norm)
         new = self.iterate(state, problem, **values)
         return replace(new, sigma=next_sigma(values["sigma"], new, problem)) if self.sigma_rule else new
+
+    def _checked(self, name: str, value: PerSlice, letter: str, bound: float) -> PerSlice:
+        """Refuse a τ below its operator's bound. A learned one that started above it is mirrored there instead."""
+        if isinstance(value, Tensor) and self.scalars[name].start >= bound:  # type: ignore[operator]
+            return torch.where(value < bound, bound**2 / value, value)
+        if (number := float(value.detach() if isinstance(value, Tensor) else value)) < bound:
+            raise InputError(f"{name}={number:g} must be at least ‖{letter}‖² = {bound:g} for the method to converge")
+        return value
 
     def values(self, state: State) -> dict[str, PerSlice]:
         """The scalars that an iteration from `state` uses."""
         values = {name: scalar.forward(state.image) for name, scalar in self.scalars.items()}
         if self.sigma_rule and state.sigma is not None:
-            values["sigma"] = state.sigma.item() if state.sigma.shape == (1,) else state.sigma
+            # Arithmetic on a number is far quicker than on a tensor of one entry.
+            single = state.sigma.shape == (1,) and is_eager_cpu(state.sigma)
+            values["sigma"] = state.sigma.item() if single else state.sigma
         return values
 
     def iterate(self, state: State, problem: Problem, *args: PerSlice, **kwargs: PerSlice) -> State:
         """The algorithm's steps, given the value of each scalar in `defaults` by name."""
         raise NotImplementedError
-
-
-def _check_step(name: str, value: PerSlice, operator: str, bound: float) -> None:
-    # A Scalar already holds the step at 1 or more; the margin is for coil maps normalised in single precision.
-    if bound > 1 + 1e-5 and (step := float(value.detach() if isinstance(value, Tensor) else value)) < bound:
-        raise InputError(f"{name}={step:g} must be at least ‖{operator}‖² = {bound:g} for the method to converge")
 
 
 def _bracket(x1: Block, x2: Block, x3: Block, image: Tensor, sigma: PerSlice) -> Bracket:
@@ -85,7 +99,7 @@ def _sgs_sweep(
 ) -> tuple[Block, Block]:
     """The symmetric Gauss-Seidel order x₃ → x₂ → x₃. Both x₃ steps start from the old x₃."""
     half = data_step(problem, x3, _bracket(x1, x2, x3, u, sigma), tau3, sigma)
-    x2 = wavelet_step(problem, x2, _bracket(x1, x2, half, u, sigma), tau2)
+    x2 = projected_step(problem, problem.wavelet_term, x2, _bracket(x1, x2, half, u, sigma), tau2)
     del half  # with many coils it is the largest array here
     return x2, data_step(problem, x3, _bracket(x1, x2, x3, u, sigma), tau3, sigma)
 
@@ -106,7 +120,7 @@ class SGSLayer(Layer):
         tau: PerSlice,
     ) -> State:
         x1, x2, x3, u = state.tv, state.wavelet, state.data, state.image
-        x1 = tv_step(problem, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
+        x1 = projected_step(problem, problem.tv_term, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
         x2, x3 = _sgs_sweep(problem, x1, x2, x3, u, sigma, tau2, tau3)  # Steps 2 to 4
         u = _multiplier(problem, x1, x2, x3, u, tau * sigma)  # Step 5
 
@@ -138,7 +152,7 @@ class GeneralizedLayer(Layer):
     ) -> State:
         old = state.relaxed or state
         x1, x2, x3, u = old.tv, old.wavelet, old.data, old.image
-        x1 = tv_step(problem, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
+        x1 = projected_step(problem, problem.tv_term, x1, _bracket(x1, x2, x3, u, sigma), tau1)  # Step 1
         u = _multiplier(problem, x1, x2, x3, u, sigma)  # Step 2
         x2, x3 = _sgs_sweep(problem, x1, x2, x3, u, sigma, tau2, tau3)  # Steps 3 to 5
 
@@ -162,9 +176,9 @@ class FixedPointLayer(Layer):
             return after._replace(image=combine(problem, (after.image,), 2.0, before.image, -1.0))
 
         x2, x3, u = state.wavelet, state.data, state.image
-        x1 = tv_step(problem, state.tv, _bracket(state.tv, x2, x3, u, sigma), tau1)
+        x1 = projected_step(problem, problem.tv_term, state.tv, _bracket(state.tv, x2, x3, u, sigma), tau1)
         y1 = ahead(state.tv, x1)
-        x2 = wavelet_step(problem, x2, _bracket(y1, x2, x3, u, sigma), tau2)
+        x2 = projected_step(problem, problem.wavelet_term, x2, _bracket(y1, x2, x3, u, sigma), tau2)
         y2 = ahead(state.wavelet, x2)
         x3 = data_step(problem, x3, _bracket(y1, y2, x3, u, sigma), tau3, sigma)
         return State(x1, x2, x3, _multiplier(problem, x1, x2, x3, u, sigma))

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators import Operator
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.state import Block, State
-from unrolled_admm.solver.updates import energies, norm_of_sum, tv_step, wavelet_step
+from unrolled_admm.solver.steps import data_violation, energies, norm_of_sum, projected_step
+from unrolled_admm.solver.terms import Term
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -43,12 +43,6 @@ class Residuals(NamedTuple, Generic[Array]):
         return _largest(self.primal, self.relative_dual, self.tv, self.wavelet)
 
 
-def data_violation(state: State, problem: Problem) -> Tensor:
-    """Ku − b for the equality; for the other terms, what is left of their optimality condition."""
-    misfit = problem.encoding(state.image) - problem.data if state.misfit is None else state.misfit
-    return problem.data_term.violation(misfit, state.data.dual)
-
-
 def primal_residual(state: State, problem: Problem) -> Tensor:
     """η_P = ‖Ku − b‖ / (1 + ‖b‖)."""
     return norm_of_sum(problem, data_violation(state, problem)) / (1 + norm_of_sum(problem, problem.data))
@@ -62,14 +56,14 @@ def dual_residual(state: State, problem: Problem) -> Tensor:
 def kkt_residuals(state: State, problem: Problem) -> Residuals[Tensor]:
     """How far `state` is from solving `problem`."""
 
-    def complementarity(block: Block, projected: Block, operator: Operator) -> Tensor:
-        """‖x − Π(x + Au)‖ / (1 + ‖x‖ + ‖Au‖)."""
-        size = norm_of_sum(problem, block.dual) + energies(problem, operator, state.image).flatten(1).sum(1).sqrt()
+    def complementarity(block: Block, term: Term) -> Tensor:
+        """‖x − Π(x + Au)‖ / (1 + ‖x‖ + ‖Au‖). The projection is the block's own step, with r = u and τ = −1."""
+        projected = projected_step(problem, term, block, state.image, -1.0)
+        size = norm_of_sum(problem, block.dual) + energies(problem, term.operator, state.image).flatten(1).sum(1).sqrt()
         return norm_of_sum(problem, block.dual - projected.dual) / (1 + size)
 
-    # Π(x + Au) is the block's own step with u for the bracket and τ = −1.
-    tv = complementarity(state.tv, tv_step(problem, state.tv, state.image, -1.0), problem.difference)
-    wavelet = complementarity(state.wavelet, wavelet_step(problem, state.wavelet, state.image, -1.0), problem.wavelet)
+    problem.check(state)
+    tv, wavelet = complementarity(state.tv, problem.tv_term), complementarity(state.wavelet, problem.wavelet_term)
     dual = dual_residual(state, problem)
     size = sum(norm_of_sum(problem, block.image) for block in (state.tv, state.wavelet, state.data))
     return Residuals(primal_residual(state, problem), dual, tv, wavelet, dual / (1 + size))

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.operators.arithmetic import constant, real_dtype
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+#: ‖B‖² in the paper. Stored values of τ₁ are relative to it.
+PLANE_BOUND = 8.0
 #: The theorems' closed lower bounds, for operators with ‖W‖ = ‖K‖ = 1, and their open upper bounds.
-_LOWER = {"tau1": (8.0, "‖B‖² = 8"), "tau2": (1.0, "‖W‖² = 1"), "tau3": (1.0, "‖K‖² = 1")}
+_LOWER = {"tau1": (PLANE_BOUND, "‖B‖² = 8"), "tau2": (1.0, "‖W‖² = 1"), "tau3": (1.0, "‖K‖² = 1")}
 _UPPER = {"tau": (GOLDEN_RATIO, "(1 + √5)/2"), "rho": (2.0, "2")}
 _MAY_BE_ZERO = ("mu", "lam", "lam_lowpass", "epsilon", "noise_gain")
 _INSIDE = 1 - 1e-6  # keeps an open bound out of reach in single precision
@@ -49,19 +52,20 @@ class Scalar(nn.Module):
 
     def forward(self, like: Tensor) -> float | Tensor:
         """The value, in the precision and on the device of `like`."""
-        if self.offset is None and isinstance(self.start, float):
-            return self.start
-        start = torch.tensor(self.start, dtype=like.dtype.to_real(), device=like.device)
+        start = self.start
         if self.offset is None:
-            return start
-        offset = self.offset.to(start).clamp(-_SPAN, _SPAN)
+            return start if isinstance(start, float) else constant(start, like)
+        offset = self.offset.to(like.device).to(real_dtype(like)).clamp(-_SPAN, _SPAN)
+        if not isinstance(start, float):
+            starts = constant(start, like)
+            return torch.where(starts > 0, starts * offset.exp(), _mirror(offset))
         if self.bounded and self.name in _LOWER:
             bound = _LOWER[self.name][0]
-            return bound * _mirror(offset + (start / bound).log()).exp()
+            return bound * _mirror(offset + math.log(start / bound)).exp()
         if self.bounded and self.name in _UPPER:
             bound = _UPPER[self.name][0] * _INSIDE
-            return bound * (-_mirror((bound / start).log() - offset)).exp()
-        return torch.where(start > 0, start * offset.exp(), _mirror(offset))
+            return bound * (-_mirror(math.log(bound / start) - offset)).exp()
+        return start * offset.exp() if start > 0 else _mirror(offset)
 
     def restart(self, value: float | Sequence[float]) -> None:
         """Take this value, by moving the offset if there is one, so that a state dict holds it."""

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from unrolled_admm.errors import InputError
 
 
 class Block(NamedTuple):
@@ -19,7 +22,7 @@ class State:
 
     Attributes:
         tv, wavelet, data: the blocks x₁, x₂ and x₃.
-        image: u, (S, H, W).
+        image: u, (S, H, W) for 2-D slices.
         sigma: each slice's σ for the next iteration, once the σ rule has set it.
         relaxed: the generalized ADMM's ω̃, from which its next iteration starts.
         misfit: Ku − b, where it is known without applying K. Set it to None if you replace the image.
@@ -34,5 +37,22 @@ class State:
     misfit: Tensor | None = None
 
     def with_image(self, image: Tensor) -> "State":
-        """The same dual variables with another image."""
-        return replace(self, image=image, relaxed=None, misfit=None)
+        """The same dual variables with another image, which is brought to the type of the old one."""
+        old = self.image
+        if not isinstance(image, Tensor):
+            raise InputError(f"the new image must be a tensor, not {type(image).__name__}")
+        if image.shape not in (old.shape, old.shape[1:], (1, *old.shape[1:])):
+            raise InputError(f"the new image has shape {tuple(image.shape)}, and the problem's is {tuple(old.shape)}")
+        if image.is_complex() and not old.is_complex():
+            raise InputError("the new image is complex, and the problem's is real")
+        return replace(self, image=image.to(old.dtype).expand_as(old), relaxed=None, misfit=None)
+
+    def where(self, chosen: Tensor, other: "State") -> "State":
+        """This ω for the slices that are `chosen` (S,), and the `other` one for the rest."""
+
+        def pick(mine: Tensor, theirs: Tensor) -> Tensor:
+            return torch.where(chosen.reshape(-1, *[1] * (mine.ndim - 1)), mine, theirs)
+
+        pairs = ((self.tv, other.tv), (self.wavelet, other.wavelet), (self.data, other.data))
+        tv, wavelet, data = (Block(*map(pick, *pair)) for pair in pairs)
+        return State(tv, wavelet, data, pick(self.image, other.image))

@@ -50,8 +50,9 @@ class Dashboard(Callback):
             volume, _, (kspace, mask, maps, target) = slices[position]
             crop = slices.acquisition(volume).reference.crop
             options = {"maps": maps, "model": module.network, "real": module.real}
-            result = reconstruct(kspace, mask, weights=row == 0, history=row == 0, **options)
-            image, peak = crop(result.image.abs()), target.max().clamp_min(torch.finfo(target.dtype).tiny)
+            data = kspace.to(module.device)
+            result = reconstruct(data, mask, weights=row == 0, history=row == 0, **options)
+            image, peak = crop(result.image.abs()).cpu(), target.max().clamp_min(torch.finfo(target.dtype).tiny)
             panels = torch.stack([target, crop(magnitude_image(kspace)), image, _ERROR_GAIN * (image - target).abs()])
             name = f"slice {row}/target, zero-filled, result, {_ERROR_GAIN}x error"
             writer.add_image(name, make_grid((panels / peak).clamp(0, 1), pad_value=1), step)
@@ -59,15 +60,15 @@ class Dashboard(Callback):
                 continue
             # The cropped target is not the full-size reference that the history wants, so score each depth directly.
             depths = np.unique(np.linspace(1, len(module.network.layers), 12).round().astype(int))
-            images = (crop(reconstruct(kspace, mask, iterations=depth, **options).image.abs()) for depth in depths)
+            images = (crop(reconstruct(data, mask, iterations=depth, **options).image.abs()).cpu() for depth in depths)
             psnr = [float(-10 * ((found - target) / peak).square().mean().log10()) for found in images]
             figures = {
                 "layers/parameters": scalars_figure({name: v.numpy() for name, v in module.network.scalars().items()}),
                 "layers/PSNR and KKT residual": convergence_figure(depths, psnr, result.history[0].kkt),
             }
             if weights := result.weights:
-                maps_shown = (crop(weights.mu[0]).numpy(), crop(weights.lam[0]).numpy())
-                drawn = weights_figure("Validation", image[0].numpy(), weights.filters.numpy(), *maps_shown)
+                maps_shown = (crop(weights.mu[0]).cpu().numpy(), crop(weights.lam[0]).cpu().numpy())
+                drawn = weights_figure("Validation", image[0].numpy(), weights.filters.cpu().numpy(), *maps_shown)
                 figures["regulariser/filters and weight maps"] = drawn
             for name, figure in figures.items():
                 writer.add_image(name, _pixels(figure), step, dataformats="HWC")

@@ -60,9 +60,12 @@ class TrainingModule(LightningModule):
         scalars = [*self.network.layers.parameters(), *self.network.schedule.parameters()]
         groups: list[dict[str, Any]] = [{"params": scalars}]
         if regularizer := self.network.regularizer:
-            kernels = regularizer.kernels()
-            others = [value for value in regularizer.parameters() if all(value is not other for other in kernels)]
-            groups += [{"params": others}, {"params": kernels, "rotate": True, "weight_decay": self.rates.weight_decay}]
+            matrices = regularizer.matrices()
+            others = [value for value in regularizer.parameters() if all(value is not other for other in matrices)]
+            groups += [
+                {"params": others},
+                {"params": matrices, "rotate": True, "weight_decay": self.rates.weight_decay},
+            ]
         return Soap(groups)
 
     def on_train_batch_start(self, batch: list[Sample], batch_idx: int) -> None:
@@ -83,10 +86,12 @@ class TrainingModule(LightningModule):
         if self.loss.settled and self.progress >= self.loss.tail_from:
             tail = int(np.random.default_rng(self.global_step).integers(self.loss.tail[0], self.loss.tail[1] + 1))
         for sample in batch:
-            out = self.network.unroll(sample.kspace, sample.mask, sample.maps, self.real, tail)
-            loss = self.loss(out.image, sample, out.scale)
-            if out.settled is not None:
-                loss = torch.lerp(loss, self.loss(out.settled, sample, out.scale), 1 - 1 / (1 + self.loss.settled))
+            measurement = self.network.measure(sample.kspace, sample.mask, sample.maps, self.real)
+            image, settled = self.network.unroll(measurement, tail)
+            loss = self.loss(measurement.result(image), sample, measurement.scale)
+            if settled is not None:
+                after = self.loss(measurement.result(settled), sample, measurement.scale)
+                loss = torch.lerp(loss, after, 1 - 1 / (1 + self.loss.settled))
             losses.append(loss)
         loss = torch.cat(losses).mean()
         self._require_finite("loss", loss)

@@ -16,16 +16,20 @@ def _rotated(values: Tensor, bases: list[Tensor], *, back: bool = False) -> Tens
 
 
 def _eigenbasis(covariance: Tensor) -> Tensor:
-    exact = covariance.double().cpu()
+    exact = covariance.cpu().double()  # not every device has double precision
     ridge = 1e-9 * torch.eye(len(exact))  # unused channels would leave it singular
-    return torch.linalg.eigh(exact / (exact.trace() + 1e-30) + ridge).eigenvectors.to(covariance)
+    return (
+        torch.linalg.eigh(exact / (exact.trace() + 1e-30) + ridge)
+        .eigenvectors.to(covariance.dtype)
+        .to(covariance.device)
+    )
 
 
-class Soap(torch.optim.Adam):
-    """Adam, but in a rotated basis for groups with `rotate=True`, whose tensors need three axes or more."""
+class Soap(torch.optim.AdamW):
+    """AdamW, but in a rotated basis for groups with `rotate=True`, whose tensors need three axes or more."""
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
-        super().__init__(groups, betas=(0.9, 0.99), foreach=True, decoupled_weight_decay=True)
+        super().__init__(groups, betas=(0.9, 0.99), foreach=True, weight_decay=0.0)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():

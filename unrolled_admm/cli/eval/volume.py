@@ -17,7 +17,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.models.network import Network
 from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.mri.fft import ifft2c
-from unrolled_admm.reconstruction import Reconstruction, reconstruct
+from unrolled_admm.reconstruction import BATCH_SAMPLES, Reconstruction, reconstruct
 from unrolled_admm.report.metrics import volume_metrics
 from unrolled_admm.report.slice_view import SliceView
 
@@ -44,7 +44,7 @@ def reconstruct_volume(
     per_slice: dict[str, list] = {"iterations": [], "stop_reason": [], "data_term": [], "rel_err": [], "kkt": []}
     rows, rate, clock = [], 0.0, time.perf_counter()
 
-    for start, stop in _chunks(slices, math.prod(slice_shape), shown):
+    for start, stop in _chunks(slices, math.prod(slice_shape), shown, settings.device):
         batch = acquisition.read(start, stop)
         result = _solve(acquisition, batch, start, network, settings, record=start == shown)
         image = acquisition.reference.crop(result.image).cpu()
@@ -76,10 +76,12 @@ def reconstruct_volume(
     return volume
 
 
-def _chunks(slices: int, samples: int, shown: int | None) -> list[tuple[int, int]]:
+def _chunks(slices: int, samples: int, shown: int | None, device: str) -> list[tuple[int, int]]:
     """Ranges of slices. The one that is `shown` goes alone, since recording its history is slower."""
     threads = torch.get_num_threads()
     step = threads * max(_CHUNK_SAMPLES // (samples * threads), 1)
+    if torch.device(device).type != "cpu":
+        step = max(BATCH_SAMPLES // samples, 1)
     edges = sorted({*range(0, slices, step), slices, *(() if shown is None else (shown, shown + 1))})
     return list(pairwise(edges))
 

@@ -12,6 +12,8 @@ def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor | None:
     if kspace.shape[1] == 1:
         return None
 
+    mask = mask.expand(len(kspace), -1, -1)
+
     def one_slice(index: int) -> Tensor:
         coils = kspace[index : index + 1]
         return espirit.estimate_maps(coils, mask[index : index + 1]) if coils.any() else torch.zeros_like(coils)

@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, interpolate, pad, silu
 
 from unrolled_admm.models.config import RegularizerConfig
+from unrolled_admm.models.weight_models.base import Context, Factors, WeightModel
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.operators import FilterBank
-from unrolled_admm.operators.arithmetic import energy, modulus
+from unrolled_admm.operators.arithmetic import energy, modulus, real_dtype
 from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
-from unrolled_admm.solver.problem import Problem
-from unrolled_admm.solver.updates import energies
+from unrolled_admm.solver.steps import energies
 
 _QUIET = 1e-3  # coefficients far below this, on an image that peaks near 1, look alike to the network
 _CEILING = 400.0  # the factors level off here, far above what already sets a coefficient to zero
@@ -48,20 +48,16 @@ class _Convolution(nn.Conv2d):
         return conv2d(planes, self.weight.to(planes.dtype), self.bias.to(planes.dtype), self.stride, self.padding)
 
 
-class Regularizer(nn.Module):
-    """Holds W's filters, and maps the current image to factors on μ and Λ. It never writes pixels.
+class Cnn(WeightModel):
+    """Holds W's filters, and maps the current image to factors on μ and Λ.
 
     The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its
     choice ignores the input's scale and global phase. It works at half and quarter resolution, and hands its features
     on to its next run.
-
-    Set `feedback` below 1 to damp the gradient that flows back through |Wu| into the image. Near a coefficient's zero
-    it is steep, and over many runs it can grow until it drowns the rest.
     """
 
     def __init__(self, config: RegularizerConfig, runs: int) -> None:
-        super().__init__()
-        self.feedback = 1.0
+        super().__init__(config, runs)
         bands, width = 2 * config.filters, config.width
         self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
         self.encode = nn.Conv2d(2 + bands, width, 2, stride=2, bias=False)
@@ -76,53 +72,58 @@ class Regularizer(nn.Module):
         # At the start this is reweighted ℓ₁: large coefficients get small weights.
         self.reweight = nn.Parameter(torch.full((runs, bands, 1, 1), -0.5))
 
-    def kernels(self) -> list[nn.Parameter]:
-        """The filters and the convolutions' weights."""
-        weights = [value for name, value in self.named_parameters() if name.endswith(".weight")]
-        return [self.filters, self.decode, *weights]
+    def matrices(self) -> list[nn.Parameter]:
+        return [self.filters, self.decode, *super().matrices()]
 
     def operator(self, measurement: Measurement) -> FilterBank | PhaseSplit:
-        """W for these slices. Complex images are split by the smooth phase of the zero-filled image."""
+        """Complex images are split by the smooth phase of the first image."""
         encoding = measurement.encoding
-        bank = FilterBank(self.filters.to(measurement.scale), encoding.shape)
-        return bank if encoding.real else PhaseSplit(bank, smooth_phase(encoding.adjoint(measurement.data)))
+        bank = FilterBank(self.filters.to(measurement.scale.dtype), encoding.shape)
+        return bank if encoding.real else PhaseSplit(bank, smooth_phase(encoding.first_image(measurement.data)))
 
-    def forward(
-        self, run: int, image: Tensor, problem: Problem, measurement: Measurement, memory: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The factors on μ (S, 1, H, W) and Λ (S, bands, H, W), and the memory for the next run."""
-        dtype = image.dtype.to_real()
-        seen = image if self.feedback == 1 or not image.requires_grad else image.detach().lerp(image, self.feedback)
-        levels = _fold(energies(problem, problem.wavelet, seen)).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
+    def forward(self, image: Tensor, context: Context, memory: Tensor | None) -> Factors:
+        squares = energies(context.problem, context.problem.wavelet, self.damped(image)).flatten(0, -4)
+        levels = _fold(squares).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
+        features = self._encoded(image.flatten(0, -3), levels, context)
+        if memory is not None:
+            features = features + self.recall.to(levels.dtype) * memory
+        features = self._body(features, self.gains[context.run, 0].to(levels.dtype))
+        mu, lam = (
+            _unfold(_CEILING * logits.sigmoid_(), image.shape).unflatten(0, image.shape[:-2])
+            for logits in self._decoded(features, levels, context.run)
+        )
+        return Factors(mu, lam, features)
+
+    def _encoded(self, image: Tensor, levels: Tensor, context: Context) -> Tensor:
+        """Features at half the resolution, from |u|, the levels of Wu and the facts of the scan."""
+        dtype, (run, _, measurement) = real_dtype(image), context
         brightness = _fold(modulus(energy(image))[:, None])
         brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
         noise, rate = measurement.noise, measurement.rate
         coils = torch.full_like(rate, float(measurement.encoding.maps is not None))
         facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
+        facts = facts[:, None].expand(-1, measurement.encoding.sets, -1).flatten(0, 1)
         # A real image has no second part: its channels, which come last, are left out.
-        bands, gains = levels.shape[1] // 4, self.gains[run].to(dtype)
-        encode = self.encode.weight[:, : 2 + bands].flatten(1).T.to(dtype)
+        encode = self.encode.weight[:, : 2 + levels.shape[1] // 4].flatten(1).T.to(dtype)
         features = brightness.flatten(2).mT @ encode[:8] + (facts @ self.context[run].to(dtype))[:, None]
         features = features.baddbmm(levels.flatten(2).mT, encode[8:].expand(len(image), -1, -1))
-        features = features.unflatten(1, levels.shape[2:]).permute(0, 3, 1, 2)
-        if memory is not None:
-            features = features + self.recall.to(dtype) * memory
-        features = features + self.fine(silu(features * gains[0]))
+        return features.unflatten(1, levels.shape[2:]).permute(0, 3, 1, 2)
+
+    def _body(self, features: Tensor, gains: Tensor) -> Tensor:
+        features = features + self.fine(silu(features * gains))
         coarse = self.down(silu(features))
         for convolution in self.coarse:
             coarse = coarse + convolution(silu(coarse))
-        features = features + self.merge(silu(features + interpolate(coarse, scale_factor=2.0)))
+        return features + self.merge(silu(features + interpolate(coarse, scale_factor=2.0)))
 
-        decode, hidden = self.decode[:, : 1 + bands].flatten(1).T.to(dtype), silu(features * gains[1]).flatten(2)
-
-        def logits(rows: Tensor) -> Tensor:
-            start = rate.new_tensor(-math.log(_CEILING - 1))  # a factor of 1
-            return start.baddbmm(rows.expand(len(image), -1, -1), hidden).to(dtype).unflatten(2, levels.shape[2:])
-
-        reweight = self.reweight[run, :bands].repeat_interleave(4, 0).to(dtype)
-        tv, wavelet = logits(decode[:4]), torch.addcmul(logits(decode[4:]), reweight, levels)
-        return (
-            _unfold(_CEILING * tv.sigmoid(), image.shape),
-            _unfold(_CEILING * wavelet.sigmoid_(), image.shape),
-            features,
+    def _decoded(self, features: Tensor, levels: Tensor, run: int) -> tuple[Tensor, Tensor]:
+        """The logits of the factors on μ and on Λ, folded like the levels."""
+        dtype, bands = levels.dtype, levels.shape[1] // 4
+        decode = self.decode[:, : 1 + bands].flatten(1).T.to(dtype)
+        hidden = silu(features * self.gains[run, 1].to(dtype)).flatten(2)
+        start = levels.new_full((), -math.log(_CEILING - 1))  # a factor of 1
+        tv, wavelet = (
+            start.baddbmm(rows.expand(len(hidden), -1, -1), hidden).to(dtype).unflatten(2, levels.shape[2:])
+            for rows in (decode[:4], decode[4:])
         )
+        return tv, torch.addcmul(wavelet, self.reweight[run, :bands].repeat_interleave(4, 0).to(dtype), levels)

@@ -1,0 +1,134 @@
+"""The one decision whether a kernel may stand in for an update. The loops check nothing themselves."""
+
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from unrolled_admm.kernels.gradients import wants_gradient
+from unrolled_admm.kernels.plans import has_plan
+from unrolled_admm.operators import Operator
+from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.operators.base import Bands, SampledFFT, is_builtin
+from unrolled_admm.operators.phase_split import PhaseSplit
+
+_LARGEST_FILTER = 15
+#: The real and the complex type of each precision that the loops are compiled for.
+_PRECISIONS = {
+    dtype: pair for pair in ((torch.float32, torch.complex64), (torch.float64, torch.complex128)) for dtype in pair
+}
+
+
+def kernels_for(
+    images: tuple[Tensor, ...],
+    factors: tuple[PerSlice, ...] = (),
+    operator: Operator | None = None,
+    duals: tuple[Tensor, ...] = (),
+    radius: Tensor | None = None,
+) -> ModuleType | None:
+    """The module `kernels.updates` if it gives the plain result for these arguments, and else None.
+
+    Args:
+        images: arrays that are added up.
+        factors: real numbers, each for all slices or for each slice.
+        operator: what is applied to their sum, if anything.
+        duals: arrays shaped like the operator's output.
+        radius: the radii of the balls, with the axes of the duals.
+    """
+    like = images[0]
+    if not (is_eager_cpu(like) and like.dtype in _PRECISIONS and like.ndim > 1 and like.numel()):
+        return None
+    real, slices = _PRECISIONS[like.dtype][0], like.shape[0]
+    if not _all_are(images, like.shape, like.dtype):
+        return None
+    for factor in factors:
+        if isinstance(factor, Tensor):
+            if not (factor.shape in ((), (1,), (slices,)) and _all_are((factor,), factor.shape, real)):
+                return None
+        elif not isinstance(factor, int | float):
+            return None
+
+    if operator is None:
+        fits = bool(factors) or not wants_gradient(images)  # a norm has no fused gradient
+        if fits and duals:
+            shape, dtype = duals[0].shape, duals[0].dtype
+            fits = dtype in _PRECISIONS[real] and shape[:1] == (slices,) and 0 not in shape
+            fits = fits and len(shape) > 1 and _all_are(duals, shape, dtype)
+    elif not is_builtin(operator):
+        fits = False
+    elif isinstance(operator, Bands):
+        fits = len(duals) == (radius is not None) and _filters_fit(operator, like, duals, radius)
+    else:
+        form = getattr(operator, "sampled_fft", None)
+        fits = form is not None and len(duals) == 2 and _transform_fits(form, like, duals)
+    return _kernels() if fits else None
+
+
+def is_eager_cpu(values: Tensor) -> bool:
+    """Whether this is an ordinary CPU tensor, and no compiler, tracer or transform needs to see its operations."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(values) in (Tensor, nn.Parameter)
+        and values.is_cpu
+        and not torch._C._are_functorch_transforms_active()
+        and forward_ad._current_level < 0
+        and not torch.jit.is_tracing()
+    )
+
+
+@cache
+def _kernels() -> ModuleType:
+    return import_module("unrolled_admm.kernels.updates")  # and with it Numba, which would slow the package's start
+
+
+def _all_are(arrays: tuple[Tensor, ...], shape: tuple[int, ...], dtype: torch.dtype) -> bool:
+    for array in arrays:
+        if type(array) is not Tensor and type(array) is not nn.Parameter:
+            return False
+        if array.dtype is not dtype or array.shape != shape or not array.is_cpu or array.layout is not torch.strided:
+            return False
+    return True
+
+
+def _filters_fit(operator: Bands, image: Tensor, duals: tuple[Tensor, ...], radius: Tensor | None) -> bool:
+    shape, dtype, bands, bank = image.shape, image.dtype, operator.bands, operator
+    if isinstance(operator, PhaseSplit):
+        if not (image.is_complex() and _all_are((operator.phase,), shape, dtype) and is_builtin(operator.bank)):
+            return False
+        dtype, bank = _PRECISIONS[dtype][0], operator.bank
+    if (stencil := bank.stencil) is None or len(shape) < 3:
+        return False
+    taps, size = stencil.taps, stencil.taps.shape[-1]
+    if not (stencil.origin < size <= _LARGEST_FILTER and _all_are((taps,), (bank.bands, size, size), taps.dtype)):
+        return False
+    if taps.dtype not in (torch.float32, torch.float64):
+        return False
+    if radius is None:
+        return True
+    # `Term.radius` has fitted the radius to the dual variable. A ball holds one band, or both of two.
+    balls = radius.shape[-3] == bands or (bands == 2 and bank is operator)
+    whole = (*shape[:-2], bands, *shape[-2:])
+    return _all_are(duals, whole, dtype) and balls and _all_are((radius,), radius.shape, _PRECISIONS[dtype][0])
+
+
+def _transform_fits(form: SampledFFT, image: Tensor, duals: tuple[Tensor, ...]) -> bool:
+    slices, dtype, maps = image.shape[0], _PRECISIONS[image.dtype][1], form.maps
+    sets, coils = ((), 1) if maps is None else (maps.shape[1:-3], maps.shape[-3])
+    if maps is not None and not (
+        len(maps) in (1, slices)
+        and _all_are((maps,), (*maps.shape[:-2], *form.shape), dtype)
+        and not wants_gradient(maps)
+    ):
+        return False
+    return (
+        image.shape[1:] == (*sets, *form.shape)
+        and image.is_complex() != form.real
+        and len(form.places) in (1, slices)
+        and form.places.numel() > 0
+        and _all_are(duals, (slices, coils, form.places.shape[1]), dtype)
+        and has_plan(form.shape[1])
+        and (form.lines or has_plan(form.shape[0]))
+    )

@@ -1,0 +1,73 @@
+"""The paper's steps for a problem. Each runs as a fused kernel where one may stand in, and else as in `updates`."""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.kernels.dispatch import kernels_for
+from unrolled_admm.operators import Operator
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
+from unrolled_admm.solver import updates
+from unrolled_admm.solver.data_terms import Ball, Penalty
+from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.state import Block, State
+from unrolled_admm.solver.terms import Term
+
+
+def combine(problem: Problem, terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, factor: PerSlice) -> Tensor:
+    """weight · Σ terms + factor · last."""
+    path: ModuleType = (problem.fused and kernels_for((*terms, last), (weight, factor))) or updates
+    return path.combine(terms, weight, last, factor)
+
+
+def norm_of_sum(problem: Problem, *terms: Tensor) -> Tensor:
+    """‖Σ terms‖ for each slice."""
+    path: ModuleType = (problem.fused and kernels_for(terms)) or updates
+    return path.norm_of_sum(terms)
+
+
+def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
+    """|A image|², entry by entry."""
+    path: ModuleType = (problem.fused and kernels_for((image,), (), operator)) or updates
+    return path.energies(operator, image)
+
+
+def projected_step(problem: Problem, term: Term, old: Block, bracket: Tensor | Bracket, tau: PerSlice) -> Block:
+    """x ← Π(x − Ar/τ), onto the balls of the term's weights: the step of x₁ and of x₂."""
+    radius, (images, factors) = term.radius(old.dual), _parts(bracket, tau)
+    path: ModuleType = (problem.fused and kernels_for(images, factors, term.operator, (old.dual,), radius)) or updates
+    return Block(*path.projected_step(term.operator, old.dual, bracket, -1 / tau, radius))
+
+
+def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: PerSlice, sigma: PerSlice) -> Block:
+    """x₃ ← x₃ − Kr/τ₃ − b/(τ₃σ), then shrunk if the data term is not the equality."""
+    encoding, data, term, step = problem.encoding, problem.data, problem.data_term, 1 / (tau3 * sigma)
+    factor = term.shrinkage(step) if isinstance(term, Penalty) else 1.0
+    images, factors = _parts(bracket, tau3, step, factor)
+    path: ModuleType = (problem.fused and kernels_for(images, factors, encoding, (old.dual, data))) or updates
+    new = Block(*path.data_step(encoding, old.dual, bracket, data, -1 / tau3, -step, factor))
+    if isinstance(term, Ball):
+        factor = term.shrinkage(step, new.dual)
+        return Block(scaled(new.dual, factor), scaled(new.image, factor))
+    return new
+
+
+def data_violation(state: State, problem: Problem) -> Tensor:
+    """Ku − b for the equality; for the other terms, what is left of their optimality condition."""
+    misfit = problem.encoding(state.image) - problem.data if state.misfit is None else state.misfit
+    return problem.data_term.violation(misfit, state.data.dual)
+
+
+def next_sigma(sigma: PerSlice, state: State, problem: Problem) -> Tensor:
+    """Each slice's σ for the iteration after the one that gave `state`. No gradient passes through the rule."""
+    with torch.no_grad():
+        violation, terms = data_violation(state, problem), (state.tv.image, state.wavelet.image, state.data.image)
+        path: ModuleType = (problem.fused and kernels_for(terms, (sigma,), None, (violation, problem.data))) or updates
+        return path.next_sigma(sigma, violation, problem.data, terms)
+
+
+def _parts(bracket: Tensor | Bracket, *factors: PerSlice) -> tuple[tuple[Tensor, ...], tuple[PerSlice, ...]]:
+    if isinstance(bracket, Tensor):
+        return (bracket,), factors
+    return (*bracket.terms, bracket.last), (bracket.factor, *factors)

@@ -1,0 +1,66 @@
+"""When each problem of a batch stops."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.residuals import dual_residual, kkt_residuals
+from unrolled_admm.solver.state import State
+from unrolled_admm.solver.steps import combine, norm_of_sum
+
+_FEWEST = 8  # the first iterations swing to and fro, so their changes say little
+_KKT_EVERY = 10  # this test costs more than an iteration
+
+
+@dataclass
+class Stopping:
+    """The rules for one run. A tolerance of None is not used.
+
+    Attributes:
+        count: the number of iterations after which all stop, and the name of that reason.
+        after: no tolerance is tested up to this iteration.
+        kkt: on the relative KKT residual.
+        rlne: on the error against a reference.
+        change: on the relative change of the image, which must also be falling.
+        rel_err: on the paper's RelErr.
+    """
+
+    count: tuple[int, str]
+    after: int = 0
+    kkt: float | None = None
+    rlne: float | None = None
+    change: float | None = None
+    rel_err: float | None = None
+    _last_change: Tensor | float = field(default=0.0, init=False)
+
+    def reasons(
+        self, done: int, before: State, state: State, problem: Problem, rlne: Tensor | None
+    ) -> list[str | None]:
+        """For each problem, why to stop now that iteration `done` has led from `before` to `state`."""
+        tests = self._tests(done, before, state, problem, rlne) if done > self.after else {}
+        last = self.count[1] if done >= self.count[0] else None
+        if not tests:
+            return [last] * len(state.image)
+        rows = torch.stack(list(tests.values()), 1).tolist()
+        return [next((name for name, holds in zip(tests, row, strict=True) if holds), last) for row in rows]
+
+    def _tests(
+        self, done: int, before: State, state: State, problem: Problem, rlne: Tensor | None
+    ) -> dict[str, Tensor]:
+        tests = {}
+        if self.kkt is not None and done % _KKT_EVERY == 0:
+            tests["kkt"] = kkt_residuals(state, problem).kkt <= self.kkt
+        if self.rlne is not None and rlne is not None:
+            tests["rlne"] = rlne <= self.rlne
+        if self.change is not None and done >= _FEWEST:
+            # The change also starts small, while the dual variables build up.
+            step = combine(problem, (state.image,), 1.0, before.image, -1.0)
+            change = norm_of_sum(problem, step) / norm_of_sum(problem, state.image)
+            tests["settled"] = (change <= self.change) & (change <= self._last_change)
+            self._last_change = change
+        # η_D is cheap, and usually the last to fall.
+        if self.rel_err is not None and (dual_residual(state, problem) <= self.rel_err).any():
+            tests["rel_err"] = kkt_residuals(state, problem).rel_err <= self.rel_err
+        return tests
