@@ -11,8 +11,8 @@ from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 
 def per_slice(like: np.ndarray, *values: PerSlice) -> np.ndarray:
     """A row of the values for each entry of `like`'s first axis, in its precision. A slice may have several."""
-    if len(like) == 1:
-        return np.array([[value.item() if isinstance(value, Tensor) else value for value in values]], like.dtype)
+    if len(like) == 1 and set(map(type, values)) == {float}:
+        return np.array([values], like.dtype)
     numbers = np.empty((len(like), len(values)), like.dtype)
     for column, value in enumerate(values):
         numbers[:, column] = floats(value).repeat(len(like) // value.numel()) if isinstance(value, Tensor) else value

@@ -7,9 +7,10 @@ at 256² and a third at 1024².
 import threading
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,17 @@ def floats(values: Tensor) -> np.ndarray:
     return array.view(_PARTS[array.dtype.char])
 
 
+def remembered(key: object, make: Callable[[], Tensor], *sources: object) -> Tensor:
+    """`make()`, kept while a pool is in use and the `sources` are the same objects. Nothing changes them meanwhile."""
+    if torch.compiler.is_compiling() or (pool := _POOL.get()) is None:
+        return make()
+    known, value = pool.constants.get(key, ((), None))
+    if value is None or any(map(is_not, known, sources)):
+        value = make()
+        pool.constants[key] = sources, value
+    return value
+
+
 class _Buffer:
     """Memory that is lent to one tensor at a time. The loan ends when that tensor and all its views are gone."""
 
@@ -53,6 +65,7 @@ class Pool(threading.local):
 
     def __init__(self) -> None:
         self.buffers: dict[tuple[torch.Size, torch.dtype], list[_Buffer]] = defaultdict(list)
+        self.constants: dict[object, tuple[tuple[object, ...], Tensor]] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -61,6 +74,7 @@ class Pool(threading.local):
         try:
             yield
         finally:
+            self.constants.clear()
             _POOL.reset(token)
 
 

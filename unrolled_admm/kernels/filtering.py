@@ -14,30 +14,43 @@ from unrolled_admm.kernels.lanes import LANES
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.operators.base import Stencil
 
+_UNUSED = {np.dtype(letter): np.empty((0, 0, 0, 0), letter) for letter in "fd"}
 
-def _run(mode: int, stencil: Stencil, source: Tensor | Bracket, step: PerSlice = 1.0, **tensors: Tensor | None) -> None:
-    """Call the loop with the tensors that this mode uses; see `sweep.sweep_loop` for their names."""
+
+def _run(
+    mode: int,
+    stencil: Stencil,
+    source: Tensor | Bracket,
+    step: PerSlice = 1.0,
+    *,
+    dual: Tensor | None = None,
+    radius: Tensor | None = None,
+    out: Tensor | None = None,
+    saved: Tensor | None = None,
+    per_pixel: Tensor | None = None,
+    out_image: Tensor | None = None,
+) -> None:
+    """Call the loop with the tensors that this mode uses; `sweep.sweep_loop` explains them."""
     terms, factor = bracket_arrays(source)
     pixels = terms[0]
-    arrays = {
-        name: folded(tensor, 3 if name == "out_image" else 4) for name, tensor in tensors.items() if tensor is not None
-    }
-    unused = np.empty((0, 0, 0, 0), pixels.dtype)
-    bands, size = stencil.taps.shape[:2]
-    radius = arrays.get("radius", unused)
-    group, saving = bands // (radius.shape[1] or bands), "saved" in arrays and mode in (sweep.PROJECT, sweep.ENERGY)
-    sweep.sweep_loop(mode, size, group, 1 + image_of(source).is_complex(), radius.shape[3] == 1, saving)(
+    unused, taps = _UNUSED[pixels.dtype], floats(stencil.taps).astype(pixels.dtype, copy=False)
+    radii = unused if radius is None else folded(radius, 4)
+    group, saving = (
+        len(taps) // (radii.shape[1] or len(taps)),
+        saved is not None and mode in (sweep.PROJECT, sweep.ENERGY),
+    )
+    sweep.sweep_loop(mode, taps.shape[1], group, 1 + image_of(source).is_complex(), radii.shape[3] == 1, saving)(
         terms,
         factor,
-        arrays.get("dual", unused),
-        floats(stencil.taps).astype(pixels.dtype, copy=False),
+        unused if dual is None else folded(dual, 4),
+        taps,
         stencil.origin,
         per_slice(pixels, step).ravel(),
-        radius,
-        arrays.get("out", unused),
-        arrays.get("saved", unused),
-        arrays.get("per_pixel", unused),
-        arrays.get("out_image", pixels),
+        radii,
+        unused if out is None else folded(out, 4),
+        unused if saved is None else folded(saved, 4),
+        unused if per_pixel is None else folded(per_pixel, 4),
+        pixels if out_image is None else folded(out_image, 3),
     )
 
 

@@ -48,6 +48,20 @@ def _norm_of_sum(terms: tuple[ndarray, ...], out: ndarray) -> None:
         out[s] = np.sqrt(squares)
 
 
+@compiled
+def _next_sigma(violation: ndarray, data: ndarray, terms: tuple[ndarray, ...], sigma: ndarray) -> None:
+    misfit, size, dual = np.empty_like(sigma), np.empty_like(sigma), np.empty_like(sigma)
+    _norm_of_sum((violation,), misfit)
+    _norm_of_sum((data,), size)
+    _norm_of_sum(terms, dual)
+    for s in range(len(sigma)):
+        primal = misfit[s] / (1 + size[s])
+        if primal <= dual[s] / 5:
+            sigma[s] = min(1.25 * sigma[s], 1e-2)
+        elif primal >= 5 * dual[s]:
+            sigma[s] = max(0.8 * sigma[s], 1e-5)
+
+
 def combine(terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, last_weight: PerSlice) -> Tensor:
     """weight · Σ terms + last_weight · last."""
     if wants_gradient(terms, weight, last, last_weight):
@@ -84,20 +98,15 @@ class _Combine(torch.autograd.Function):
 
 def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     """‖Σ terms‖ for each slice."""
-    return torch.from_numpy(_norms(terms))
-
-
-def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
-    """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
-    duals = _norms(terms)
-    columns = (per_slice(duals, sigma).ravel(), _norms((violation,)) / (1 + _norms((data,))), duals)
-    for at, (old, primal, dual) in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        duals[at] = min(1.25 * old, 1e-2) if primal <= dual / 5 else max(0.8 * old, 1e-5) if primal >= 5 * dual else old
-    return torch.from_numpy(duals)
-
-
-def _norms(terms: tuple[Tensor, ...]) -> ndarray:
     arrays = tuple(map(_flat, terms))
     out = np.empty(len(arrays[0]), arrays[0].dtype)
     _norm_of_sum(arrays, out)
-    return out
+    return torch.from_numpy(out)
+
+
+def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
+    """The σ rule in one call: a dozen tiny tensor operations would take a tenth of the iteration."""
+    arrays = tuple(map(_flat, terms))
+    out = per_slice(arrays[0], sigma).ravel()
+    _next_sigma(_flat(violation), _flat(data), arrays, out)
+    return torch.from_numpy(out)

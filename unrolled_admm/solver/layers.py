@@ -1,7 +1,6 @@
 """One iteration of each algorithm as a module: `layer(state, problem) -> state`."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import ClassVar
 
 import torch
@@ -60,7 +59,10 @@ class Layer(nn.Module):
                 if operator.squared_norm > 1 + 1e-5:
                     values[name] = self._checked(name, values[name], letter, operator.squared_norm)
         new = self.iterate(state, problem, **values)
-        return replace(new, sigma=next_sigma(values["sigma"], new, problem)) if self.sigma_rule else new
+        if not self.sigma_rule:
+            return new
+        sigma = next_sigma(values["sigma"], new, problem)
+        return State(new.tv, new.wavelet, new.data, new.image, sigma, new.relaxed, new.misfit)
 
     def _checked(self, name: str, value: PerSlice, letter: str, bound: float) -> PerSlice:
         """Refuse a τ below its operator's bound. A learned one that started above it is mirrored there instead."""
@@ -127,7 +129,7 @@ class SGSLayer(Layer):
         misfit = None
         if self.sigma_rule and state.misfit is not None and isinstance(problem.data_term, Equality):
             # With KKᵀ = I, Steps 4 and 5 give the new Ku − b from the old, which saves the σ rule an FFT.
-            change = x3.dual - state.data.dual
+            change = combine(problem, (x3.dual,), 1.0, state.data.dual, -1.0)
             misfit = combine(problem, (change,), tau * sigma * (tau3 - 1), state.misfit, 1 - tau)
         return State(x1, x2, x3, u, misfit=misfit)
 

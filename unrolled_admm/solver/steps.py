@@ -5,6 +5,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from unrolled_admm.kernels.buffers import remembered
 from unrolled_admm.kernels.dispatch import kernels_for
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
@@ -35,7 +36,8 @@ def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
 
 def projected_step(problem: Problem, term: Term, old: Block, bracket: Tensor | Bracket, tau: PerSlice) -> Block:
     """x ← Π(x − Ar/τ), onto the balls of the term's weights: the step of x₁ and of x₂."""
-    radius, (images, factors) = term.radius(old.dual), _parts(bracket, tau)
+    radius = remembered(term.name, lambda: term.radius(old.dual), term.weights, term.operator, problem.data)
+    images, factors = _parts(bracket, tau)
     path: ModuleType = (problem.fused and kernels_for(images, factors, term.operator, (old.dual,), radius)) or updates
     return Block(*path.projected_step(term.operator, old.dual, bracket, -1 / tau, radius))
 
