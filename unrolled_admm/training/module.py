@@ -1,6 +1,5 @@
 """The LightningModule: one training step, and validation that equals eval.py's."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,33 +13,15 @@ from unrolled_admm.data.datasets import Sample, ValidationSet
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.checkpoint import HEADER_KEY, header
 from unrolled_admm.models.network import Network
-from unrolled_admm.options import check_number
 from unrolled_admm.reconstruction import reconstruct
 from unrolled_admm.report.metrics import mean_metrics, volume_metrics
+from unrolled_admm.training.config import OptimizerConfig
 from unrolled_admm.training.losses import Loss
 from unrolled_admm.training.soap import Soap
 
 LOGGED_METRICS = ("psnr", "ssim", "nmse")
 _DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last share of the run
 _Rows = dict[tuple[int, int], Tensor]
-
-
-@dataclass(frozen=True)
-class OptimizerConfig:
-    """The `optimizer.*` keys; conf/train.yaml explains them."""
-
-    lr: float
-    scalar_lr: float
-    warmup_steps: int
-    weight_decay: float
-    feedback: float
-
-    def __post_init__(self) -> None:
-        check_number("optimizer.lr", self.lr, at_least=0)
-        check_number("optimizer.scalar_lr", self.scalar_lr, at_least=0)
-        check_number("optimizer.warmup_steps", self.warmup_steps, at_least=0, whole=True)
-        check_number("optimizer.weight_decay", self.weight_decay, at_least=0)
-        check_number("optimizer.feedback", self.feedback, at_least=0, at_most=1)
 
 
 class TrainingModule(LightningModule):

@@ -26,10 +26,11 @@ from unrolled_admm.models.checkpoint import load_checkpoint, read_checkpoint
 from unrolled_admm.models.loading import load_model
 from unrolled_admm.models.network import Network
 from unrolled_admm.training.checkpoints import Checkpoints, SafeCheckpointIO
+from unrolled_admm.training.config import OptimizerConfig
 from unrolled_admm.training.dashboard import Dashboard
 from unrolled_admm.training.data_module import ScanData
 from unrolled_admm.training.losses import Loss
-from unrolled_admm.training.module import OptimizerConfig, TrainingModule
+from unrolled_admm.training.module import TrainingModule
 from unrolled_admm.training.progress import Progress
 
 _DEFAULT_STEPS = 2000
