@@ -55,7 +55,7 @@ def test_layouts(tmp_path):
     for stored in (planes, planes[:, None], np.moveaxis(planes, 0, 2)):
         np.testing.assert_array_equal(fit(stored), planes)
     np.testing.assert_array_equal(fit(planes[:, 22]), planes[:, 22:23])
-    with pytest.raises(InputError, match=r"2 masks .* 3 slices"):
+    with pytest.raises(InputError, match=r"2 masks.* 3 slices"):
         fit(planes, 3)
 
 
@@ -89,7 +89,7 @@ def test_line_masks_are_never_shifted_the_wrong_way(tmp_path, fraction, rate):
         (0 * MASK, "is empty"),
         (np.stack([MASK, 0 * MASK]), "empty for slice 1"),
         (MASK.T, "transposed"),
-        (np.ones(50), r"\(50,\) does not fit k-space of 45×37"),
+        (np.ones(50), r"\(50,\) does not fit .*45 × 37"),
         (MASK * np.nan, "NaN"),
         (MASK * np.arange(37), "one positive value"),
         (MASK * -1, "one positive value"),

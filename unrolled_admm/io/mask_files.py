@@ -7,12 +7,13 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays.evidence import find_mask_dc
-from unrolled_admm.io.arrays.mask_layout import fit_mask
+from unrolled_admm.io.arrays.mask_layout import for_slices, stored_masks
 from unrolled_admm.io.arrays.stored import choose
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.formats import png
 from unrolled_admm.io.options import CENTRINGS, ReadOptions, check_choice
 from unrolled_admm.io.readers import list_arrays
+from unrolled_admm.io.stacking import Stacking, share
 
 
 class MaskFile(NamedTuple):
@@ -30,10 +31,13 @@ def read_mask(
     slices: int | None = None,
     variable: str | None = None,
     centring: str | None = None,
+    stacking: Stacking | None = None,
 ) -> MaskFile:
     """Read a mask for k-space of `shape` (H, W) with that many `slices`.
 
     `variable` and `centring` are the keys `mask_variable` and `mask_centring`; None decides from the content.
+    With the scan's `stacking`, the mask of a frame serves all its slices. If it is not given, the slice position
+    is taken to vary fastest.
     """
     check_choice("mask_centring", centring, CENTRINGS)
     path = Path(path)
@@ -42,7 +46,11 @@ def read_mask(
         values = array.read_all(ReadOptions())
     if array.format == png.FORMAT:
         values = _threshold(path, values)
-    mask = fit_mask(path, values, (shape[0], shape[1]), slices)
+    masks = stored_masks(path, values, (shape[0], shape[1]), slices)
+    parts = [f"{array.format} mask" + (f" {array.name!r}" if array.name else ""), f"stored {array.shape}"]
+    if not array.name and len(masks) > 1:
+        masks = _choose_from_collection(path, masks, variable, slices, stacking, parts)
+    mask = for_slices(path, masks, slices, stacking)
     found = centring or find_mask_dc(mask)
     if found is None:
         raise InputError(
@@ -51,12 +59,28 @@ def read_mask(
         )
     if found == "corner":
         mask = np.fft.fftshift(mask, axes=(1, 2))
-    parts = [f"{array.format} mask" + (f" {array.name!r}" if array.name else ""), f"stored {array.shape}"]
-    parts.append(("columns" if mask.shape[1] == 1 else "2-D") + (", one per slice" if len(mask) > 1 else ""))
+    parts.append("columns" if mask.shape[1] == 1 else "2-D")
+    if len(mask) > 1:
+        parts.append("one per slice" if len(mask) == len(masks) else f"each for {len(mask) // len(masks)} slices")
     parts.append(f"{100 * mask.mean():.1f} % sampled")
     parts.append("DC moved from the corner" if found == "corner" else "DC at the centre")
     how = "" if centring else " (by its density; mask_centring)"
     return MaskFile(mask, f"{path.name}: {', '.join(parts)}{how}", array.files)
+
+
+def _choose_from_collection(
+    path: Path, masks: np.ndarray, variable: str | None, slices: int | None, stacking: Stacking | None, notes: list[str]
+) -> np.ndarray:
+    """A nameless array may hold alternatives, as Calgary-Campinas' does. A number as the `variable` picks one."""
+    choice = f"mask_variable=0 to {len(masks) - 1} uses one of them for all slices"
+    if str(variable).isdecimal():
+        if (number := int(str(variable))) >= len(masks):
+            raise InputError(f"{path}: has no mask {number}; {choice}")
+        notes.append(f"mask {number} of {len(masks)}")
+        return masks[number : number + 1]
+    if slices and share(len(masks), slices, stacking, per_slice=False) is None and (masks != masks[:1]).any():
+        raise InputError(f"{path}: holds {len(masks)} masks, but the scan has {slices} slices; {choice}")
+    return masks
 
 
 def _threshold(path: Path, grey: np.ndarray) -> np.ndarray:

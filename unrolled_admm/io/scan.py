@@ -10,6 +10,7 @@ import numpy as np
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.fourier import to_kspace
+from unrolled_admm.io.stacking import Stacking
 
 SliceReader = Callable[[int, int], np.ndarray]
 """Returns slices [start, stop). It must pickle, and open its file anew on each call."""
@@ -33,6 +34,7 @@ class Scan:
         is_real: The file holds images, and they are real.
         voxel_size: Millimetres along (S, H, W).
         notes: What was decided or left out in reading; part of `describe()`.
+        stacking: The name and length of each counter, such as echo and slice, that is merged into S, the slowest first.
     """
 
     path: Path
@@ -50,6 +52,7 @@ class Scan:
     is_real: bool = False
     voxel_size: tuple[float, float, float] | None = None
     notes: tuple[str, ...] = ()
+    stacking: Stacking = ()
 
     @classmethod
     def from_image(cls, image: np.ndarray, name: str) -> "Scan":

@@ -8,7 +8,6 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays import evidence
 from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import StoredArray, choose
-from unrolled_admm.io.formats import cfl
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
 
@@ -23,7 +22,15 @@ def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
     notes = [f"variable {array.name!r}" + (f" of {len(arrays)}" if arrays[1:] else "")] if array.name else []
     notes += [*array.notes, axes_note]
 
-    scan = Scan(array.path, array.format, stack.shape, stack, array.files, voxel_size=_voxel_size(stack))
+    scan = Scan(
+        array.path,
+        array.format,
+        stack.shape,
+        stack,
+        array.files,
+        voxel_size=_voxel_size(stack),
+        stacking=stack.stacking,
+    )
     domain = options.domain or ("image" if array.is_image else None)
     sample = None if domain == "image" else sample_slice(scan)
     if domain is None:
@@ -31,7 +38,7 @@ def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
         notes.append(note)
     if domain == "image":
         return replace(scan, is_image=True, is_real=_is_real(stack), notes=tuple(notes))
-    stack, shift_notes = settle_shifts(stack, sample, options, centred_format=array.format == cfl.FORMAT)
+    stack, shift_notes = settle_shifts(stack, sample, options, centred_format=array.centred)
     return replace(scan, data_reader=stack, notes=(*notes, *shift_notes))
 
 
@@ -82,9 +89,7 @@ def _settle_axes(array: StoredArray, options: ReadOptions) -> tuple[str, str]:
         letters = options.axes
     elif array.axes is not None:
         letters = array.axes
-    elif array.format == cfl.FORMAT:
-        letters = cfl.axes_of(array)
-    elif len(long) == 2:
+    elif len(long) == 2 and not array.roles:
         letters = "hw"
     else:
         letters, doubt = _customary_axes(array, options), " by custom (read.axes)"
@@ -110,7 +115,8 @@ def _customary_axes(array: StoredArray, options: ReadOptions) -> str:
     examples = [f"read.axes=hw{rest}" if plane_first else f"read.axes={rest}hw" for rest in (first, second)]
     raise InputError(
         f"{array.path}: unclear which axes of shape {shape} are coils (c), slices (s), readout (h) and phase "
-        f"encode (w); say so with, for example, {' or '.join(examples)}; 3-D-encoded k-space is not supported"
+        f"encode (w); say so with, for example, {' or '.join(examples)}; "
+        "3-D-encoded and non-Cartesian k-space are not supported"
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unrolled_admm.io.arrays.stored import StoredArray
+from unrolled_admm.io.stacking import SLICE, Stacking
 
 
 @dataclass(frozen=True)
@@ -13,21 +14,33 @@ class Stack:
     """The SliceReader of a stored array.
 
     Attributes:
-        axes: One letter per stored axis: s, c, h, w, or "-" for an axis of which only the first entry is read.
+        axes: One letter per stored axis: s, c, h, w, or "-" for an axis of which only one entry is read.
         corner_dc: The stored k-space has DC at index 0.
         corner_origin: The stored k-space is the FFT of an unshifted image.
+        entry: Which entry of a long "-" axis is read.
     """
 
     array: StoredArray
     axes: str
     corner_dc: bool = False
     corner_origin: bool = False
+    entry: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """(S, C, H, W)."""
         slices, coils, height, width = (math.prod(self._lengths(letter)) for letter in "schw")
         return slices, coils, height, width
+
+    @property
+    def stacking(self) -> Stacking:
+        """The axes that are merged into S. Unless the format names them, the fastest counts the slice positions."""
+        roles = self.array.roles or ("",) * len(self.axes)
+        merged = [
+            (r, n) for r, n, axis in zip(roles, self.array.shape, self.axes, strict=True) if axis == "s" and n > 1
+        ]
+        *slower, fastest = (merged[::-1] if self.array.order == "F" else merged) or [(SLICE, 1)]
+        return (*((role or "frame", length) for role, length in slower), (fastest[0] or SLICE, fastest[1]))
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         if sum(length > 1 for length in self._lengths("s")) > 1:
@@ -47,7 +60,11 @@ class Stack:
 
     def _read(self, ranges: list[slice]) -> np.ndarray:
         remaining = iter(ranges)
-        index = tuple(next(remaining) if axis == "s" else slice(1 if axis == "-" else None) for axis in self.axes)
+        one = [slice(self.entry, self.entry + 1) if length > 1 else slice(1) for length in self.array.shape]
+        index = tuple(
+            next(remaining) if axis == "s" else one[position] if axis == "-" else slice(None)
+            for position, axis in enumerate(self.axes)
+        )
         order = sorted(range(len(self.axes)), key=lambda position: "-schw".index(self.axes[position]))
         return self.array.read(index).transpose(order).reshape(-1, *self.shape[1:])
 

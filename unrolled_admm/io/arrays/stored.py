@@ -13,6 +13,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io.options import ReadOptions
 
 Index = tuple[int | slice, ...]
+MAP_SET = "map set"
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -25,6 +26,8 @@ class StoredArray:
         fetch: Reads the part at an index with one entry per axis. It pickles, and keeps no file open.
         order: "F" where the format's first axis varies fastest, and users put rows and columns first.
         axes: The axes' letters (see ReadOptions), if the format fixes them.
+        roles: What each axis counts, such as "echo", if the format says so. Custom then has no say in the axes.
+        centred: The format's k-space is centred by convention.
         is_image: The format holds only images.
         at_once: Reading any part loads all of it.
     """
@@ -41,6 +44,8 @@ class StoredArray:
     other_files: tuple[Path, ...] = ()
     voxel_size: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
+    roles: tuple[str, ...] = ()
+    centred: bool = False
 
     @property
     def files(self) -> tuple[Path, ...]:

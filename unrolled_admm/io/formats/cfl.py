@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io.arrays.stored import StoredArray, fetch_mapped
+from unrolled_admm.io.arrays.stored import MAP_SET, StoredArray, fetch_mapped
+from unrolled_admm.io.stacking import SLICE
 from unrolled_admm.io.text import read_text
 
 FORMAT = "BART cfl"
 _DTYPE = np.dtype("<c8")
-_COIL, _MAP_SET, _SLICE, _DIMENSIONS = 3, 4, 13, 16
+_COIL, _SLICE, _DIMENSIONS = 3, 13, 16
+_ROLES = {0: SLICE, 1: SLICE, 2: SLICE, 4: MAP_SET, 5: "echo", _SLICE: SLICE}
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:
@@ -39,26 +41,10 @@ def list_arrays(path: Path) -> list[StoredArray]:
         cause = "is truncated" if size < needed else "is too long"
         raise InputError(f"{data}: {cause}: the dimensions {shape} in {header.name} need {needed} bytes, not {size}")
     fetch = partial(fetch_mapped, data, _DTYPE, shape, "F", 0)
-    return [StoredArray(data, FORMAT, "", shape, fetch, order="F", other_files=(header,))]
-
-
-def axes_of(array: StoredArray, map_sets: str = "s") -> str:
-    """The letters that BART's positions imply. Echoes, frames and the like count as further slices."""
-    spatial = sum(length > 1 for length in array.shape[:_COIL])
-    if spatial == 3:
-        raise InputError(
-            f"{array.path}: dimensions 0, 1 and 2 of {array.shape} are all in use: 3-D-encoded data and "
-            "non-Cartesian trajectories are not supported; if one of them counts slices, name it, e.g. "
-            f"read.axes={'hwsc' if len(array.long_shape) > 3 else 'hws'}"
-        )
-    if spatial < 2:
-        raise InputError(f"{array.path}: two of dimensions 0, 1 and 2 must hold the plane, but they are {array.shape}")
-    plane = iter("hw")
-    roles = {_COIL: "c", _MAP_SET: map_sets}
-    return "".join(
-        "-" if length == 1 else next(plane) if position < _COIL else roles.get(position, "s")
-        for position, length in enumerate(array.shape)
-    )
+    roles = tuple(_ROLES.get(position, "frame") for position in range(len(shape)))
+    return [
+        StoredArray(data, FORMAT, "", shape, fetch, "F", _axes(shape), other_files=(header,), roles=roles, centred=True)
+    ]
 
 
 def write_pair(data: Path, header: Path, image: np.ndarray) -> None:
@@ -69,6 +55,17 @@ def write_pair(data: Path, header: Path, image: np.ndarray) -> None:
         for plane in image:
             file.write(plane.astype(_DTYPE).tobytes(order="F"))
     header.write_bytes(f"# Dimensions\n{' '.join(map(str, dimensions))}\n".encode())
+
+
+def _axes(shape: tuple[int, ...]) -> str | None:
+    """The letters that BART's positions imply, if they hold one plane. Echoes and frames count as further slices."""
+    if sum(length > 1 for length in shape[:_COIL]) != 2:
+        return None
+    plane = iter("hw")
+    return "".join(
+        "-" if length == 1 else next(plane) if position < _COIL else "c" if position == _COIL else "s"
+        for position, length in enumerate(shape)
+    )
 
 
 def _read_dimensions(header: Path, data: Path) -> tuple[int, ...]:

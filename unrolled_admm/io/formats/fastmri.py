@@ -9,7 +9,7 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays.array_scan import sample_slice, settle_shifts
-from unrolled_admm.io.arrays.mask_layout import fit_mask
+from unrolled_admm.io.arrays.mask_layout import for_slices, stored_masks
 from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import StoredArray
 from unrolled_admm.io.formats.hdf5 import find_array, find_dataset
@@ -32,7 +32,7 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
     if header is not None and encoding is None:
         notes.append("header unreadable, so no padding or crop from it")
 
-    scan = Scan(path, "fastMRI", stack.shape, stack, (path,))
+    scan = Scan(path, "fastMRI", stack.shape, stack, (path,), stacking=stack.stacking)
     if encoding is None or options.centring or options.origin:
         stack, shift_notes = settle_shifts(stack, sample_slice(scan), options, centred_format=True)
         notes += shift_notes
@@ -40,7 +40,8 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
     padding = _padding(encoding, width, notes) if encoding else None
     mask = None
     if stored_mask := find_array(file, path, "mask"):
-        mask = fit_mask(path, stored_mask.read_all(options), (height, width), slices)
+        masks = stored_masks(path, stored_mask.read_all(options), (height, width), slices)
+        mask = for_slices(path, masks, slices, stack.stacking)
         if stack.corner_dc:
             mask = np.fft.fftshift(mask, axes=(1, 2))
         if padding is not None:

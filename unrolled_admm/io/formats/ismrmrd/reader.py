@@ -70,6 +70,7 @@ def open_ismrmrd(file: h5py.File, path: Path, group: str, options: ReadOptions) 
         noise=_read_noise(path, dataset, noise, float(imaging["dwell"][0]), averages) if len(noise) else None,
         voxel_size=encoding.voxel_size(*grid.shape),
         notes=tuple(notes),
+        stacking=tuple((counter, len(np.unique(imaging[counter]))) for counter in counters),
     )
 
 

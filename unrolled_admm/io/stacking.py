@@ -1,0 +1,28 @@
+"""Scans whose S axis merges several counters, and the masks, maps and targets that follow only one of them."""
+
+import math
+
+import numpy as np
+
+SLICE = "slice"
+Stacking = tuple[tuple[str, int], ...]
+"""The name and the length of each counter that is merged into S, the slowest first."""
+
+
+def share(number: int, slices: int, stacking: Stacking | None, *, per_slice: bool) -> np.ndarray | None:
+    """For each of a scan's `slices`, the index of the item that serves it out of `number`; None if they do not fit.
+
+    The items follow the counter that has their length. Among several, they follow the slice position if `per_slice`
+    (coil maps), and otherwise another counter (k-t masks). Without a `stacking`, the position is taken to vary fastest.
+    """
+    if number in (1, slices):
+        return np.arange(slices) % number
+    if stacking is None:
+        rest = slices // number
+        stacking = (("frame", rest), (SLICE, number)) if per_slice else (("frame", number), (SLICE, rest))
+    lengths = [length for _, length in stacking]
+    fitting = [axis for axis, length in enumerate(lengths) if length == number]
+    if not fitting or math.prod(lengths) != slices:
+        return None
+    axis = max(fitting, key=lambda axis: (stacking[axis][0] == SLICE) == per_slice)
+    return np.unravel_index(np.arange(slices), lengths)[axis]
