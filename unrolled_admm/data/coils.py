@@ -16,7 +16,11 @@ class Coils:
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
         self.scan, count = scan, scan.shape[1]
-        self.file = read_maps(config.maps_file, scan.shape, variable=config.maps_variable) if config.maps_file else None
+        self.file = (
+            read_maps(config.maps_file, scan.shape, variable=config.maps_variable, stacking=scan.stacking)
+            if config.maps_file
+            else None
+        )
         self.whitens = config.whiten and scan.noise is not None and count > 1
         self.virtual = config.virtual_coils if (config.virtual_coils or count) < count else None
 

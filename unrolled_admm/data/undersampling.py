@@ -24,7 +24,9 @@ class Undersampling:
         self.mask_file = None
         if config.mask_file:
             how = {"variable": config.mask_variable, "centring": config.mask_centring}
-            self.mask_file = read_mask(config.mask_file, scan.shape[2:], slices=scan.shape[0], **how)
+            self.mask_file = read_mask(
+                config.mask_file, scan.shape[2:], slices=scan.shape[0], stacking=scan.stacking, **how
+            )
 
     def apply(self, kspace: np.ndarray, start: int, seed: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
         """The measured k-space of the slices that begin at `start`, and its mask (n, 1 or H, W). It reuses `kspace`.
