@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unrolled_admm.io import Scan
 from unrolled_admm.mri.coils.combine import magnitude_image
-from unrolled_admm.mri.sampling.acquired import acquired_samples, is_complete
+from unrolled_admm.mri.sampling.acquired import coverage
 from unrolled_admm.report.metrics import slice_statistics
 
 Array = TypeVar("Array", np.ndarray, Tensor)
@@ -29,8 +29,9 @@ class Reference:
             return True
         slices = self.scan.shape[0]
         for index in sorted(range(slices), key=lambda index: abs(index - slices // 2)):
-            if (sampled := acquired_samples(self.scan.read_kspace(index, index + 1))[0]).any():
-                return is_complete(sampled)
+            if (kspace := self.scan.read_kspace(index, index + 1)).any():
+                # A file may store all its samples beside a mask that drops some.
+                return bool(self.scan.coverage(kspace, index).complete[0] or coverage(kspace).complete[0])
         return False
 
     @property

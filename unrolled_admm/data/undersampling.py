@@ -11,7 +11,6 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan, read_mask
 from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.mri.noise import complex_noise
-from unrolled_admm.mri.sampling.acquired import acquired_samples
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.mri.sampling.masks import make_mask
 
@@ -49,12 +48,11 @@ class Undersampling:
         slices, width = len(kspace), kspace.shape[-1]
         if self.scan.is_image:
             return np.ones((slices, 1, width), bool)
-        stated = self.scan.mask
-        mask = np.array(acquired_samples(kspace) if stated is None else _of_slices(stated, start, slices))
+        found = self.scan.coverage(kspace, start)
+        # A mask can keep only what was measured, so under one the padding is left to the model, as in fastMRI.
+        mask = np.array(found.acquired if self.mask_file or self.config.mask else found.known)
         # A slice without signal is measured as zeros, and comes back as zeros.
         mask[~mask.any(axis=(1, 2))] = True
-        if self.scan.padding is not None:
-            mask[..., : self.scan.padding[0]] = mask[..., self.scan.padding[1] :] = False
         return mask
 
     def _retrospective(self, start: int, slices: int, seed: Sequence[int] | None) -> np.ndarray:

@@ -11,6 +11,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.fourier import to_kspace
 from unrolled_admm.io.stacking import Stacking
+from unrolled_admm.mri.sampling.acquired import Coverage, coverage, stated_coverage
 
 SliceReader = Callable[[int, int], np.ndarray]
 """Returns slices [start, stop). It must pickle, and open its file anew on each call."""
@@ -26,7 +27,7 @@ class Scan:
         shape: (S, C, H, W): slices, coils, readout, phase encode. C is 1 for single-coil data.
         files: Every file that the data come from. Outputs must not overwrite these.
         mask: The acquired samples if the file states them: bool (1 or S, 1 or H, W), centred, False in the
-            padding. If None, the non-zero samples are the acquired ones.
+            padding. If None, the zeros of the k-space tell; see `coverage`.
         padding: (left, right) if the header says that only columns [left, right) can hold data.
         crop: (h, w) of the central part of the image to keep, starting at (N - n) // 2. Never beyond (H, W).
         noise: Noise-only samples, complex64 (C, N), at the level of the noise in one k-space sample.
@@ -101,6 +102,16 @@ class Scan:
             return None
         return self._read(self.calibration_reader, "calibration data", start, stop, np.complex64)
 
+    def coverage(self, kspace: np.ndarray, start: int) -> Coverage:
+        """Which samples were acquired of the slices `kspace` that begin at `start`: by `mask`, else by their zeros."""
+        slices, _, height, width = kspace.shape
+        if self.mask is None:
+            left, right = self.padding or (0, width)
+            inside = (np.arange(width) >= left) & (np.arange(width) < right)
+            return coverage(kspace * inside if kspace[..., ~inside].any() else kspace)
+        stated = self.mask[start : start + slices] if len(self.mask) > 1 else self.mask
+        return stated_coverage(np.broadcast_to(stated, (slices, height, width)))
+
     def describe(self) -> str:
         """One line on what was read. Without a stated mask, the sampling rate is that of the middle slice."""
         slices, coils, height, width = self.shape
@@ -109,7 +120,7 @@ class Scan:
         else:
             sampled = self.mask
             if sampled is None:
-                sampled = np.count_nonzero(self.read_kspace(slices // 2, slices // 2 + 1), axis=1) > 0
+                sampled = coverage(self.read_kspace(slices // 2, slices // 2 + 1)).acquired
             content = f"k-space, {100 * sampled.mean():.1f} % sampled"
         parts = [self.format, content, count(slices, "slice"), count(coils, "coil")]
         parts.append(f"{height}×{width} (readout × phase encode)")
