@@ -8,7 +8,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan, read_maps
 from unrolled_admm.mri.coils import mixing
 from unrolled_admm.mri.coils.policy import coil_maps
-from unrolled_admm.mri.sampling.acquired import acquired_samples
+from unrolled_admm.mri.sampling.acquired import nonzero_samples
 
 
 class Coils:
@@ -31,7 +31,7 @@ class Coils:
             return torch.from_numpy(self.file.read(start, stop))
         if (separate := self.scan.read_calibration(start, stop)) is not None:
             kspace = torch.from_numpy(separate)
-            mask = acquired_samples(kspace)
+            mask = nonzero_samples(kspace)
         try:
             return coil_maps(kspace, mask)
         except InputError as error:
