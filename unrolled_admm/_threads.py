@@ -1,5 +1,6 @@
-"""Slices side by side, one to a thread."""
+"""Slices side by side, one to a thread, and PyTorch's threads in a forked process."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,6 +13,11 @@ Result = TypeVar("Result")
 def _use_one_thread() -> None:
     torch.get_num_threads()  # PyTorch sets a new thread's count on first use, which would undo the next line
     torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked process has none of its parent's OpenMP threads, but would wait for them in its first parallel operation.
+    os.register_at_fork(after_in_child=_use_one_thread)
 
 
 def map_slices(work: Callable[[int], Result], count: int, *, parallel: bool) -> list[Result]:
