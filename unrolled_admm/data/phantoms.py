@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled_admm.data.augment import with_noise
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field
-from unrolled_admm.io import atomic_path
+from unrolled_admm.io.atomic import atomic_path, new_hdf5
 from unrolled_admm.mri.fft import fft2c, ifft2c
 
 
@@ -45,17 +44,19 @@ def random_phantom(rng: np.random.Generator, size: int) -> Tensor:
 
 def write_volume(path: Path, images: Tensor) -> None:
     """Real or complex images (S, H, W) as a single-coil fastMRI file."""
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path) as temporary, new_hdf5(temporary) as file:
         file["kspace"], file["reconstruction_esc"] = fft2c(images).numpy(), images.abs().numpy()
         file.attrs.update(max=float(images.abs().max()), norm=float(images.norm()))
 
 
 def write_data_set(root: Path) -> None:
-    """The small data set that the train command uses when it is given none."""
+    """The small data set that the train command uses when it is given none. Files that exist are kept."""
     for seed, split in enumerate(["train"] * 8 + ["val"] * 2):
+        if (path := root / split / f"phantom_{seed:02}.h5").exists():
+            continue
         rng, size = np.random.default_rng(seed), (96, 128)[seed % 2]
         images = [
             torch.polar(random_phantom(rng, size), rng.uniform(0, 1) * smooth_field(rng, (size, size), size / 3))
             for _ in range(4)
         ]
-        write_volume(root / split / f"phantom_{seed:02}.h5", with_noise(rng, torch.stack(images), rng.uniform(0, 0.01)))
+        write_volume(path, with_noise(rng, torch.stack(images), rng.uniform(0, 0.01)))

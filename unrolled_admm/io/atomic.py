@@ -1,12 +1,19 @@
 """Writes that leave either the whole file or no change."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import h5py
+
 from unrolled_admm.errors import InputError
+
+
+class DiskFullError(InputError):
+    """There is no room for a file, so the work that would follow it is pointless."""
 
 
 @contextmanager
@@ -24,12 +31,30 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise InputError(f"{path}: cannot be written ({cause})") from error
+    except Exception as error:
+        # PyTorch and others raise their own errors while they clean up after a failed write.
+        cause = error if isinstance(error, InputError) else _system_error(error)
+        if not isinstance(cause, OSError):
+            raise
+        raise write_error(path, cause) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def write_error(path: object, error: OSError) -> InputError:
+    """One line on why `path` cannot be written."""
+    kind = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else InputError
+    return kind(f"{path}: cannot be written ({os.strerror(error.errno) if error.errno else error})")
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Build an HDF5 file in memory, and then write it. HDF5 crashes the process if one of its own writes fails."""
+    with h5py.File(path, "w", driver="core", backing_store=False) as file:
+        yield file
+        file.flush()
+        path.write_bytes(file.id.get_file_image())
 
 
 def refuse_overwrite(outputs: Iterable[str | Path], inputs: Iterable[str | Path]) -> None:
@@ -38,6 +63,12 @@ def refuse_overwrite(outputs: Iterable[str | Path], inputs: Iterable[str | Path]
     for output in outputs:
         if _identity(output) in protected:
             raise InputError(f"{output}: is an input and will not be overwritten; choose another output folder")
+
+
+def _system_error(error: BaseException | None) -> OSError | None:
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return error
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:

@@ -12,6 +12,7 @@ from unrolled_admm.io.arrays.array_scan import sample_slice, settle_shifts
 from unrolled_admm.io.arrays.mask_layout import for_slices, stored_masks
 from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import StoredArray
+from unrolled_admm.io.atomic import new_hdf5
 from unrolled_admm.io.formats.hdf5 import find_array, find_dataset
 from unrolled_admm.io.formats.ismrmrd.header import Encoding, read_encodings
 from unrolled_admm.io.options import ReadOptions
@@ -73,7 +74,7 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
 
 def write_submission(path: Path, image: np.ndarray) -> None:
     """`reconstruction` always holds magnitudes, as fastMRI's tools expect; a complex image goes beside it."""
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         file["reconstruction"] = np.abs(image)
         if np.iscomplexobj(image):
             file["reconstruction_complex"] = image

@@ -48,7 +48,10 @@ def list_npz(path: Path) -> list[StoredArray]:
 
 def write_npy(path: Path, image: np.ndarray) -> None:
     """Write (S, h, w) as it is."""
-    np.save(path, image, allow_pickle=False)
+    # Not with np.save, which on a full disk loses the cause, or for the file's last bytes the error itself.
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
+        file.write(image.tobytes(order="A"))
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
