@@ -14,10 +14,11 @@ from unrolled_admm.io.formats import cfl, dicom, hdf5, matlab, nifti, npy, png
 from unrolled_admm.io.formats.detect import detect_format, dicom_files
 from unrolled_admm.io.formats.fastmri import open_fastmri
 from unrolled_admm.io.formats.ismrmrd.reader import find_groups, open_ismrmrd
+from unrolled_admm.io.formats.twix.reader import open_twix
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
 
-KNOWN_FORMATS = "fastMRI, ISMRMRD, HDF5, BART cfl, MATLAB v5 or v7.3, .npy, .npz, PNG, NIfTI or DICOM"
+KNOWN_FORMATS = "fastMRI, ISMRMRD, Siemens twix, HDF5, BART cfl, MATLAB v5 or v7.3, .npy, .npz, PNG, NIfTI or DICOM"
 _LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {
     "hdf5": hdf5.list_arrays,
     "mat73": partial(hdf5.list_arrays, matlab=True),
@@ -39,7 +40,10 @@ def open_scan(path: str | Path, options: ReadOptions | None = None) -> Scan:
     """
     path, options = Path(path), options or ReadOptions()
     with reading(path):
-        scan = _open_raw_hdf5(path, options) if detect_format(path) == "hdf5" else None
+        kind = detect_format(path)
+        if kind == "twix":
+            return open_twix(path, options)
+        scan = _open_raw_hdf5(path, options) if kind == "hdf5" else None
         return scan or open_arrays(list_arrays(path), options)
 
 
@@ -49,7 +53,9 @@ def list_arrays(path: Path) -> list[StoredArray]:
         if not (files := dicom_files(path)):
             raise InputError(f"{path}: is a folder that holds no DICOM series; name a file")
         arrays = dicom.list_arrays(path, files)
-    elif (kind := detect_format(path)) is not None:
+    elif (kind := detect_format(path)) == "twix":
+        raise InputError(f"{path}: is Siemens raw data, and holds no array such as a mask or coil maps")
+    elif kind is not None:
         arrays = _LISTERS[kind](path)
     elif path.is_file() and path.stat().st_size == 0:
         raise InputError(f"{path}: is empty")

@@ -1,5 +1,6 @@
 """Tell a file's format from its bytes."""
 
+import struct
 import zlib
 from pathlib import Path
 
@@ -8,11 +9,12 @@ from unrolled_admm.io.formats.nifti import GZIP_MAGIC
 from unrolled_admm.io.text import decode
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_FIRST_MEASUREMENT = 10240
 _HEAD_BYTES = 4096 + len(_HDF5_MAGIC)
 
 
 def detect_format(path: Path) -> str | None:
-    """One of hdf5, mat73, mat5, npy, npz, png, nifti, dicom and cfl; None for anything else."""
+    """One of hdf5, mat73, mat5, npy, npz, png, nifti, dicom, twix and cfl; None for anything else."""
     if not path.exists() and any(file.exists() for file in pair_of(path)):
         return "cfl"
     path.stat()
@@ -36,6 +38,8 @@ def detect_format(path: Path) -> str | None:
         return "png"
     if _is_nifti(head):
         return "nifti"
+    if _is_twix(head):
+        return "twix"
     suffix = path.suffix.lower()
     if suffix == ".hdr" and ("dimensions" in decode(head, "replace").lower() or pair_of(path)[0].exists()):
         return "cfl"
@@ -62,6 +66,14 @@ def _is_dicom(file: Path) -> bool:
         return detect_format(file) == "dicom"
     except OSError:
         return False
+
+
+def _is_twix(head: bytes) -> bool:
+    """VB begins with the protocol's sections. Later lines begin with a table of up to 64 measurements."""
+    if head[8:15] == b"Config\0":
+        return True
+    marker, measurements, _, start = struct.unpack_from("<IIQQ", head.ljust(24, b"\0"))
+    return marker < 10000 and 1 <= measurements <= 64 and start == _FIRST_MEASUREMENT
 
 
 def _is_nifti(head: bytes) -> bool:

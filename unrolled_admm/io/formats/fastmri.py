@@ -14,8 +14,9 @@ from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import StoredArray
 from unrolled_admm.io.atomic import new_hdf5
 from unrolled_admm.io.formats.hdf5 import find_array, find_dataset
-from unrolled_admm.io.formats.ismrmrd.header import Encoding, read_encodings
+from unrolled_admm.io.formats.ismrmrd.header import read_encodings
 from unrolled_admm.io.options import ReadOptions
+from unrolled_admm.io.raw.encoding import Encoding
 from unrolled_admm.io.scan import Scan
 
 

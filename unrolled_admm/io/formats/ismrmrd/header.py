@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -10,41 +9,8 @@ import h5py
 import numpy as np
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.io.raw.encoding import Encoding, Space
 from unrolled_admm.io.text import MAX_BYTES, decode
-
-
-@dataclass(frozen=True)
-class Space:
-    """Matrix size and field of view in mm, along x (readout), y and z; 0 where the header is silent."""
-
-    matrix: tuple[int, ...]
-    field_of_view: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """One `encoding` element. `first`, `last` and `centre` are the limits of phase-encode step 1."""
-
-    encoded: Space
-    recon: Space
-    first: int | None
-    last: int | None
-    centre: int | None
-    partitions: int
-    trajectory: str
-    calibration_mode: str
-
-    def check_cartesian_2d(self, path: Path) -> None:
-        """Refuse, by name, what the header declares and the solver cannot model."""
-        if self.trajectory not in ("cartesian", ""):
-            raise InputError(f"{path}: non-Cartesian data (trajectory {self.trajectory!r}) are not supported")
-        if self.partitions > 1 and self.encoded.matrix[2] > 1:
-            raise InputError(f"{path}: 3-D-encoded data ({self.partitions} partitions) are not supported")
-
-    def voxel_size(self, height: int, width: int) -> tuple[float, float, float] | None:
-        """Millimetres along (S, H, W) when the encoded field of view is divided into that many pixels."""
-        x, y, z = self.encoded.field_of_view
-        return (z or 1.0, x / height, y / width) if x and y else None
 
 
 def read_encodings(path: Path, dataset: h5py.Dataset) -> list[Encoding]:
@@ -83,6 +49,9 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         matrix = tuple(int(number(f"{name}/matrixSize/{axis}") or 0) for axis in "xyz")
         return Space(matrix, tuple(number(f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz"))
 
+    # Siemens' converter calls EPI Cartesian, and describes it as "ConventionalEPI".
+    is_epi = re.search(r"\bepi|epi\b", text("trajectoryDescription/identifier"))
+    has_bands = element.find("{*}parallelImaging/{*}multiband") is not None
     return Encoding(
         encoded=space("encodedSpace"),
         recon=space("reconSpace"),
@@ -90,6 +59,7 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         last=limit("1/maximum"),
         centre=limit("1/center"),
         partitions=(limit("2/maximum") or 0) - (limit("2/minimum") or 0) + 1,
-        trajectory=text("trajectory"),
+        trajectory="epi" if is_epi else text("trajectory"),
         calibration_mode=text("parallelImaging/calibrationMode"),
+        is_multiband=has_bands and number("parallelImaging/multiband/multiband_factor") not in (0, 1),
     )

@@ -1,0 +1,50 @@
+"""What a raw file's header says about the encoding."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from unrolled_admm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Space:
+    """Matrix size and field of view in mm, along x (readout), y and z; 0 where the header is silent."""
+
+    matrix: tuple[int, ...] = (0, 0, 0)
+    field_of_view: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One encoding, in ISMRMRD's terms. `first`, `last` and `centre` are the limits of phase-encode step 1."""
+
+    encoded: Space = Space()
+    recon: Space = Space()
+    first: int | None = None
+    last: int | None = None
+    centre: int | None = None
+    partitions: int = 1
+    trajectory: str = ""
+    calibration_mode: str = ""
+    is_multiband: bool = False
+
+    def check_cartesian_2d(self, path: Path) -> None:
+        """Refuse, by name, what the header declares and the solver cannot model."""
+        if self.trajectory == "epi":
+            raise InputError(f"{path}: EPI data are not supported; they need regridding and ghost correction first")
+        if self.is_multiband:
+            raise InputError(f"{path}: multiband (simultaneous multi-slice) data are not supported")
+        if self.trajectory not in ("cartesian", ""):
+            raise InputError(f"{path}: non-Cartesian data (trajectory {self.trajectory!r}) are not supported")
+        if self.partitions > 1 and self.encoded.matrix[2] > 1:
+            raise InputError(f"{path}: 3-D-encoded data ({self.partitions} partitions) are not supported")
+
+    def voxel_size(self, height: int, width: int, step: float | None = None) -> tuple[float, float, float] | None:
+        """Millimetres along (S, H, W) when the encoded field of view is divided into that many pixels.
+
+        Along S it is the `step` between slices, or else their thickness. The encoded thickness includes oversampling.
+        """
+        x, y, _ = self.encoded.field_of_view
+        space = self.recon if self.recon.field_of_view[2] else self.encoded
+        thickness = space.field_of_view[2] / max(space.matrix[2], 1)
+        return (step or thickness or 1.0, x / height, y / width) if x and y else None
