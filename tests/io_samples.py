@@ -87,3 +87,20 @@ def write_mat73(path, **variables):
 def write_npy(path, array):
     np.save(path, array)
     return path
+
+
+def write_dicom(path, pixels, depth=0.0, series=1, private=None, **tags):
+    """`private` is (group, creator, element, VR, value)."""
+    import pydicom
+
+    data = pydicom.Dataset()
+    data.SOPClassUID, data.SeriesInstanceUID, data.SeriesNumber = pydicom.uid.MRImageStorage, f"1.2.{series}", series
+    data.ImagePositionPatient, data.ImageOrientationPatient = [0, 0, depth], [1, 0, 0, 0, 1, 0]
+    data.PixelSpacing, data.RescaleSlope, data.RescaleIntercept = [0.5, 0.75], 2, 1
+    data.set_pixel_data(pixels, "MONOCHROME2", 16)
+    data.update(tags)
+    if private:
+        data.private_block(*private[:2], create=True).add_new(*private[2:])
+    path.parent.mkdir(exist_ok=True)
+    data.save_as(path, enforce_file_format=True)
+    return path

@@ -101,7 +101,7 @@ def test_customary_orders_are_stated(tmp_path):
     scan = open_scan(write_mat73(tmp_path / "a.mat", volume=np.moveaxis(volume, 0, 2)))
     assert "as hws by custom" in scan.describe()
     np.testing.assert_allclose(scan.read_target(), volume, 1e-6)
-    with pytest.raises(InputError, match=r"read.axes=hwsc or read.axes=hwcs"):
+    with pytest.raises(InputError, match=r"read.axes=hwcs \(2 slices, 3 coils\) or read.axes=hwsc \(3 slices, 2"):
         open_scan(write_mat73(tmp_path / "b.mat", data=kspace().transpose(2, 3, 1, 0)))
 
 

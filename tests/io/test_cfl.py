@@ -32,7 +32,7 @@ def test_header_saved_on_windows(pair, encoding):
         ("1 24 20 2", "too long"),
         ("1 24 -20 3", "positive integers"),
         ("", "positive integers"),
-        ("24 20 3", "3-D-encoded"),
+        ("24 20 3", "read.axes=hwc "),
         ("1440", "neither"),
         ("1 24 20 3\n# Data\nother.cfl", "not followed"),
         ("1440\n# MultiDimensions\n1", "several arrays"),

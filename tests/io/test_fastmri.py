@@ -7,7 +7,7 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from io_samples import header, kspace, write_h5
+from io_samples import header, ifft, kspace, write_h5
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions, Scan, open_scan
@@ -74,16 +74,37 @@ def test_header_outside_the_schema(tmp_path):
     )
 
 
+@pytest.mark.parametrize("height", [32, 31])
+def test_prostate_averages_merge_into_the_image_of_the_target(tmp_path, height):
+    full = kspace(2, 3, height, 21)
+    averages = np.stack([full * (np.arange(21) % 2 == average % 2) for average in range(3)])
+    padded = np.pad(full, [(0, 0)] * 3 + [(5, height - 26)])
+    top = (height - 16) // 2
+    target = np.linalg.norm(ifft(padded), axis=1)[:, ::-1][:, top : top + 16, top : top + 16]
+    rest = {"reconstruction_rss": target, "ismrmrd_header": header((height, 21), (16, 16))}
+    path = write_h5(tmp_path / "a.h5", kspace=averages, calibration_data=full[..., 6:15], **rest)
+    scan = pickle.loads(pickle.dumps(open_scan(path)))
+    merged, middle = scan.read_kspace(), height // 2
+    assert (scan.shape, scan.crop) == ((2, 3, height, height), (16, 16))
+    image = np.linalg.norm(ifft(merged), axis=1)[:, top : top + 16, top : top + 16]
+    np.testing.assert_allclose(image, scan.read_target(), atol=1e-5)
+    np.testing.assert_allclose(scan.read_calibration(), merged * (abs(np.arange(height) - middle) <= 4), atol=1e-6)
+    apart = open_scan(path, ReadOptions(axes="sschw"))
+    np.testing.assert_allclose(apart.read_kspace(2, 4), merged * ((np.arange(height) - middle) % 2 == 1), atol=1e-6)
+    np.testing.assert_array_equal(apart.read_target(3, 5), scan.read_target()[::-1])
+
+
 @pytest.mark.parametrize(
     ("datasets", "message"),
     [
+        ({"kspace": kspace()[None], "coil_sens_maps": kspace()}, "EPI"),
         ({"mask": np.zeros(20)}, "mask is empty"),
         ({"mask": np.ones(24)}, r"shape \(24,\) does not fit"),
         ({"reconstruction_rss": np.ones((5, 4, 4))}, "has 2 slices"),
         ({"ismrmrd_header": header((24, 20), (24, 20), trajectory="radial")}, "non-Cartesian.*radial"),
         ({"ismrmrd_header": header((24, 20), (24, 20), partitions=8)}, "3-D-encoded"),
         ({"ismrmrd_header": b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'}, "entities"),
-        ({"kspace": np.ones((4, 6, 6, 4), "f4")}, "not complex"),
+        ({"kspace": abs(kspace())}, "without its phase"),
         ({"kspace": kspace()[None]}, "read.axes"),
         ({"kspace": kspace()[:0]}, "no data"),
     ],

@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from io_samples import ifft
+from io_samples import ifft, write_dicom
 from PIL import Image
 
 from unrolled_admm.errors import InputError
@@ -14,17 +14,6 @@ from unrolled_admm.io import ReadOptions, find_scans, open_scan
 
 VOLUME = np.random.default_rng(0).integers(0, 256, (3, 12, 10)).astype(np.uint16)
 SHIPPED = Path(pydicom.__file__).parent / "data" / "test_files"
-
-
-def write_dicom(path, pixels, depth=0.0, series=1):
-    data = pydicom.Dataset()
-    data.SOPClassUID, data.SeriesInstanceUID, data.SeriesNumber = pydicom.uid.MRImageStorage, f"1.2.{series}", series
-    data.ImagePositionPatient, data.ImageOrientationPatient = [0, 0, depth], [1, 0, 0, 0, 1, 0]
-    data.PixelSpacing, data.RescaleSlope, data.RescaleIntercept = [0.5, 0.75], 2, 1
-    data.set_pixel_data(pixels, "MONOCHROME2", 16)
-    path.parent.mkdir(exist_ok=True)
-    data.save_as(path, enforce_file_format=True)
-    return path
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "LA", "P", "I;16"])
@@ -51,6 +40,19 @@ def test_nifti(tmp_path, name, kind):
     path.write_bytes(path.read_bytes()[:-60])
     with pytest.raises(InputError, match="truncated"):
         open_scan(path).read_target()
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.AnalyzeImage])
+def test_a_pair_of_header_and_image(tmp_path, kind):
+    kind(np.moveaxis(VOLUME, 0, 2).astype("i2"), np.diag([0.5, 0.75, 3, 1])).to_filename(tmp_path / "a.img")
+    assert find_scans(tmp_path) == ([tmp_path / "a.img"], [(tmp_path / "a.hdr", "header of a.img")])
+    for name in ("a.img", "a.hdr"):
+        scan = open_scan(tmp_path / name)
+        assert (scan.voxel_size, len(scan.files)) == ((3, 0.5, 0.75), 2)
+        np.testing.assert_array_equal(scan.read_target(), VOLUME)
+    (tmp_path / "a.img").unlink()
+    with pytest.raises(InputError, match=r"a\.img is missing"):
+        open_scan(tmp_path / "a.hdr")
 
 
 def test_nifti_time_series_comes_volume_by_volume(tmp_path):

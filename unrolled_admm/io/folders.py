@@ -58,6 +58,8 @@ def _reason_to_skip(entry: Path) -> str | None:
         kind = None
     if kind == "cfl" and entry.suffix.lower() == ".hdr" and (data := cfl.pair_of(entry)[0]).exists():
         return f"header of {data.name}"
+    if kind == "nifti pair" and entry.suffix == ".hdr" and (data := entry.with_suffix(".img")).exists():
+        return f"header of {data.name}"
     if kind == "dicom":
         return "DICOM index"
     return None if kind or entry.name.lower().endswith(_SCAN_SUFFIXES) else "not a known format"

@@ -1,5 +1,6 @@
 """Coil sensitivity maps that the user supplies."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -7,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.io.arrays.parts import join_parts, pair_axis
 from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import MAP_SET, StoredArray, choose
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.readers import list_arrays
 from unrolled_admm.io.scan import read_slices
-from unrolled_admm.io.stacking import Stacking, share
+from unrolled_admm.io.stacking import Stacking, read_shared, share
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,7 @@ class CoilMaps:
     def _slices(self, stack: Stack, start: int, stop: int) -> np.ndarray:
         sources = share(stack.shape[0], self.slices, self.stacking, per_slice=True)
         assert sources is not None
-        stored = {index: stack(index, index + 1) for index in set(sources[start:stop].tolist())}
-        return np.concatenate([stored[index] for index in sources[start:stop]])
+        return read_shared(stack, sources, start, stop)
 
 
 def read_maps(
@@ -67,12 +68,15 @@ def read_maps(
     with reading(path):
         array = choose(list_arrays(path), variable, "maps_variable", usual="maps", min_axes=2)
     ReadOptions().check_size(path, array.shape, at_once=array.at_once)
-    stack = _fit(array, tuple(shape), stacking)
+    with reading(path):
+        stack = _fit(array, tuple(shape), stacking)
     stored_sets = dict(zip(array.roles, array.shape, strict=False)).get(MAP_SET, 1)
     if stored_sets < sets:
         raise InputError(f"{path}: holds one set of coil maps, and {sets} are wanted; `bart ecalib -m2` writes two")
     parts = [f"{array.format} coil maps" + (f" {array.name!r}" if array.name else "")]
     parts.append(f"stored {array.shape} as {stack.axes}")
+    if stack.array.shape != array.shape:
+        parts.append("with real and imaginary parts along the last axis")
     if stored_sets > 1:
         parts.append(f"the first{' two' if sets == 2 else ''} of {stored_sets} map sets")
     if stack.shape[0] < shape[0]:
@@ -90,6 +94,9 @@ def _fit(array: StoredArray, shape: tuple[int, ...], stacking: Stacking | None) 
     stacks = [Stack(array, axes) for order in orders if (axes := spread_axes(order, array.shape))]
     stacks = [stack for stack in stacks if stack.shape[1:] == shape[1:] and stack.shape[0]]
     fitting = [stack for stack in stacks if share(stack.shape[0], shape[0], stacking, per_slice=True) is not None]
+    if not fitting and (axis := pair_axis(array)) is not None:
+        with suppress(InputError):
+            return _fit(join_parts(array, axis), shape, stacking)
     if not fitting:
         raise InputError(
             f"{array.path}: coil maps of shape {array.shape} do not fit k-space of (S, C, H, W) = {shape}; "

@@ -16,14 +16,16 @@ class ReadOptions:
     """The `read.*` keys of both commands. None means: decide from the content, or refuse if that is unclear.
 
     Attributes:
-        variable: The array to read from a .mat, .npz or HDF5 file, or the group of an ISMRMRD file.
+        variable: The array to read from a .mat, .npz or HDF5 file, the group of an ISMRMRD file, the measurement
+            of a twix file, or the images of a DICOM folder.
         axes: One letter per stored axis: s slice, c coil, h readout, w phase encode, e.g. "hwc". Axes of length 1
-            may be left out; several s are merged.
+            may be left out; several s are merged. An i marks real and imaginary parts: on an axis of their own, or
+            alternating along the axis before the i.
         domain: "kspace" or "image".
         centring: Where the k-space has DC: "centre" or "corner".
         origin: Where the k-space's transform has the image's origin: "centre" (shifts before and after the FFT,
             as in fastMRI) or "corner" (the image went into the FFT unshifted).
-        repetitions: For ISMRMRD, "separate" (one image each) or "merge" (one k-space, repeated lines averaged).
+        repetitions: For raw files, "separate" (one image each) or "merge" (one k-space, repeated lines averaged).
         max_gib: The size limit of one scan as complex64. What is read at once may take 1/32 of it.
     """
 
@@ -43,13 +45,13 @@ class ReadOptions:
         axes = self.axes
         if axes is not None and not (
             isinstance(axes, str)
-            and set(axes) <= set("schw")
+            and set(axes) <= set("schwi")
             and axes.count("h") == axes.count("w") == 1
-            and axes.count("c") <= 1
+            and max(axes.count("c"), axes.count("i")) <= 1
         ):
             raise InputError(
                 f"read.axes={axes}: give one letter per axis, h (readout) and w (phase encode) once each, "
-                "and c (coil) and s (slice) where present, e.g. hwc"
+                "and c (coil), s (slice) and i (real and imaginary parts) where present, e.g. hwc"
             )
         if not (isinstance(self.max_gib, int | float) and self.max_gib > 0):
             raise InputError(f"read.max_gib={self.max_gib}: must be a positive number")

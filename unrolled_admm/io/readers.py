@@ -18,15 +18,17 @@ from unrolled_admm.io.formats.twix.reader import open_twix
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
 
-KNOWN_FORMATS = "fastMRI, ISMRMRD, Siemens twix, HDF5, BART cfl, MATLAB v5 or v7.3, .npy, .npz, PNG, NIfTI or DICOM"
+KNOWN_FORMATS = "fastMRI, ISMRMRD, Siemens twix, HDF5, BART cfl, MATLAB, .npy, .npz, PNG, NIfTI or DICOM"
 _LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {
     "hdf5": hdf5.list_arrays,
     "mat73": partial(hdf5.list_arrays, matlab=True),
-    "mat5": matlab.list_arrays,
+    "mat5": matlab.list_v5,
+    "mat4": matlab.list_v4,
     "npy": npy.list_npy,
     "npz": npy.list_npz,
     "png": png.list_arrays,
     "nifti": nifti.list_arrays,
+    "nifti pair": nifti.list_pair,
     "dicom": lambda path: dicom.list_arrays(path, [path]),
     "cfl": cfl.list_arrays,
 }
@@ -62,7 +64,7 @@ def list_arrays(path: Path) -> list[StoredArray]:
     else:
         raise InputError(f"{path}: is truncated, damaged or in none of the known formats ({KNOWN_FORMATS})")
     if not arrays:
-        raise InputError(f"{path}: holds no numeric array (cells, v5 structs and pickled objects are not read)")
+        raise InputError(f"{path}: holds no numeric array (objects, v7.3 cells and pickles are not read)")
     return arrays
 
 

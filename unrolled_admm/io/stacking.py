@@ -1,6 +1,7 @@
 """Scans whose S axis merges several counters, and the masks, maps and targets that follow only one of them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,3 +27,10 @@ def share(number: int, slices: int, stacking: Stacking | None, *, per_slice: boo
         return None
     axis = max(fitting, key=lambda axis: (stacking[axis][0] == SLICE) == per_slice)
     return np.unravel_index(np.arange(slices), lengths)[axis]
+
+
+def read_shared(reader: Callable[[int, int], np.ndarray], sources: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """With `reader` and the `sources` from `share` bound, the SliceReader of the items for each slice."""
+    wanted = sources[start:stop].tolist()
+    items = {index: reader(index, index + 1) for index in set(wanted)}
+    return np.concatenate([items[index] for index in wanted])

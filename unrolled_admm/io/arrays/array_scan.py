@@ -6,7 +6,9 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays import evidence
-from unrolled_admm.io.arrays.stack import Stack, spread_axes
+from unrolled_admm.io.arrays.advice import kspace_planes, real_kspace, unclear_axes
+from unrolled_admm.io.arrays.axes import settle_axes
+from unrolled_admm.io.arrays.stack import Stack
 from unrolled_admm.io.arrays.stored import StoredArray, choose
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
@@ -16,8 +18,7 @@ def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
     """The scan among a file's arrays."""
     array = choose(arrays, options.variable, "read.variable", usual="kspace", min_axes=2)
     options.check_size(array.path, array.shape, at_once=array.at_once)
-    axes, axes_note = _settle_axes(array, options)
-    stack = Stack(array, axes)
+    stack, letters, axes_note = settle_axes(array, options)
     options.check_scan_size(array.path, stack.shape)
     notes = [f"variable {array.name!r}" + (f" of {len(arrays)}" if arrays[1:] else "")] if array.name else []
     notes += [*array.notes, axes_note]
@@ -33,8 +34,10 @@ def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
     )
     domain = options.domain or ("image" if array.is_image else None)
     sample = None if domain == "image" else sample_slice(scan)
+    if sample is not None and "i" not in letters and not (options.axes and domain):
+        _check_plane(stack, sample)
     if domain is None:
-        domain, note = _settle_domain(array, sample, options)
+        domain, note = _settle_domain(stack, sample, options)
         notes.append(note)
     if domain == "image":
         return replace(scan, is_image=True, is_real=_is_real(stack), notes=tuple(notes))
@@ -52,11 +55,17 @@ def sample_slice(scan: Scan) -> np.ndarray | None:
 
 
 def settle_shifts(
-    stack: Stack, sample: np.ndarray | None, options: ReadOptions, *, centred_format: bool
+    stack: Stack,
+    sample: np.ndarray | None,
+    options: ReadOptions,
+    *,
+    centred_format: bool,
+    usual_origin: str | None = None,
 ) -> tuple[Stack, list[str]]:
     """`stack` with the shifts that centre its k-space and image, and notes on them.
 
-    In a `centred_format` the convention stands unless the data plainly contradict it.
+    In a `centred_format` the convention stands unless the data plainly contradict it. The `usual_origin`
+    stands where the data do not show one.
     """
     if sample is None:
         return stack, []
@@ -70,6 +79,7 @@ def settle_shifts(
     origin = options.origin
     if origin is None and (centring == "corner" or not centred_format):
         origin = evidence.find_origin(np.fft.fftshift(sample, (1, 2)) if centring == "corner" else sample)
+        origin = origin or usual_origin
         if origin is None and centring == "corner":
             raise InputError(
                 f"{stack.array.path}: DC is in the corner, but the image's origin is unclear; say read.origin=corner "
@@ -80,59 +90,24 @@ def settle_shifts(
     return replace(stack, corner_dc=centring == "corner", corner_origin=origin == "corner"), notes
 
 
-def _settle_axes(array: StoredArray, options: ReadOptions) -> tuple[str, str]:
-    shape, long = array.shape, array.long_shape
-    if len(long) < 2:
-        raise InputError(f"{array.path}: an array of shape {shape} is neither 2-D k-space nor an image")
-    doubt = ""
-    if options.axes is not None:
-        letters = options.axes
-    elif array.axes is not None:
-        letters = array.axes
-    elif len(long) == 2 and not array.roles:
-        letters = "hw"
-    else:
-        letters, doubt = _customary_axes(array, options), " by custom (read.axes)"
-    axes = spread_axes(letters, shape)
-    if axes is None:
-        raise InputError(f"{array.path}: read.axes={letters} does not fit shape {shape}; give one letter per axis")
-    return axes, f"stored {shape} as {axes}{doubt}"
+def _check_plane(stack: Stack, sample: np.ndarray) -> None:
+    """Refuse axes that give neither k-space nor an image, if other axes give k-space."""
+    if len(stack.array.long_shape) < 3 or (evidence.find_domain(sample) and not evidence.looks_like_spokes(sample)):
+        return
+    planes = kspace_planes(stack.array)
+    if planes and tuple(sorted(map(stack.axes.index, "hw"))) not in planes:
+        raise unclear_axes(stack.array)
 
 
-def _customary_axes(array: StoredArray, options: ReadOptions) -> str:
-    """The order of three or more long axes, where custom leaves one reading."""
-    shape, long = array.shape, array.long_shape
-    plane_last, plane_first = min(long[-2:]) > max(long[:-2]), min(long[:2]) > max(long[2:])
-    if array.order == "C" and len(shape) == 4 and plane_last:
-        return "schw"
-    # Coil data are complex, so a third axis of magnitudes counts slices, unless it could be colour.
-    if len(long) == 3 and options.domain != "kspace" and (plane_last or (plane_first and _not_colour(array))):
-        part = array.read(tuple(slice(None) if n == min(long) else slice(n // 2, n // 2 + 1) for n in shape))
-        if not np.iscomplexobj(part) and (part >= 0).all():
-            return "shw" if plane_last else "hws"
-    extra = len(long) - 2
-    first, second = ("c", "s") if extra == 1 else ("s" * (extra - 1) + "c", "c" + "s" * (extra - 1))
-    examples = [f"read.axes=hw{rest}" if plane_first else f"read.axes={rest}hw" for rest in (first, second)]
-    raise InputError(
-        f"{array.path}: unclear which axes of shape {shape} are coils (c), slices (s), readout (h) and phase "
-        f"encode (w); say so with, for example, {' or '.join(examples)}; "
-        "3-D-encoded and non-Cartesian k-space are not supported"
-    )
-
-
-def _not_colour(array: StoredArray) -> bool:
-    return array.order == "F" or array.long_shape[-1] > 4
-
-
-def _settle_domain(array: StoredArray, sample: np.ndarray | None, options: ReadOptions) -> tuple[str, str]:
+def _settle_domain(stack: Stack, sample: np.ndarray | None, options: ReadOptions) -> tuple[str, str]:
     if sample is None:
         return "kspace", "all zero"
-    choice = "say which with read.domain=kspace or read.domain=image"
+    array, choice = stack.array, "say which with read.domain=kspace or read.domain=image"
     found = evidence.find_domain(sample)
     named = array.name.rpartition("/")[2].lower().replace("_", "").startswith(("ksp", "kdata"))
     if not sample.imag.any():
         if found == "kspace" or named:
-            raise InputError(f"{array.path}: is real like an image, but peaked or named like k-space; {choice}")
+            raise real_kspace(array, stack.axes, has_negatives=bool(sample.real.min() < 0) and not array.is_complex)
         return "image", "an image by its real values (read.domain)"
     if evidence.looks_like_spokes(sample):
         raise InputError(

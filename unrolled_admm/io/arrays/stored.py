@@ -1,18 +1,18 @@
 """An array in a file, before anyone has said what it means: the common ground of scans, masks and coil maps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.options import ReadOptions
 
-Index = tuple[int | slice, ...]
+Index = tuple[slice, ...]
 MAP_SET = "map set"
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
@@ -30,6 +30,7 @@ class StoredArray:
         centred: The format's k-space is centred by convention.
         is_image: The format holds only images.
         at_once: Reading any part loads all of it.
+        is_secondary: Without a name from the user, it is chosen only if nothing else fits.
     """
 
     path: Path
@@ -46,6 +47,7 @@ class StoredArray:
     notes: tuple[str, ...] = ()
     roles: tuple[str, ...] = ()
     centred: bool = False
+    is_secondary: bool = False
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -57,6 +59,11 @@ class StoredArray:
         """The shape without its axes of length 1."""
         return tuple(length for length in self.shape if length != 1)
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether the values have a complex type."""
+        return np.iscomplexobj(self.read((slice(1),) * len(self.shape)))
+
     def read(self, index: Index) -> np.ndarray:
         """The part at `index`, with pairs of real and imaginary fields joined."""
         part = np.asarray(self.fetch(index))
@@ -66,6 +73,11 @@ class StoredArray:
             joined.real, joined.imag = part[real], part[imaginary]
             return joined
         return part
+
+    def read_middle(self, axes: Sequence[int]) -> np.ndarray:
+        """The part that extends along `axes`, in the middle of the other axes."""
+        index = (slice(None) if axis in axes else slice(n // 2, n // 2 + 1) for axis, n in enumerate(self.shape))
+        return self.read(tuple(index)).reshape([self.shape[axis] for axis in axes])
 
     def read_all(self, options: ReadOptions) -> np.ndarray:
         """The whole array, if it is within the size limit."""
@@ -86,22 +98,28 @@ def choose(arrays: list[StoredArray], variable: str | None, key: str, usual: str
     `key` is the option that sets `variable`.
     """
     path = arrays[0].path
-    listing = ", ".join(f"{array.name!r} {array.shape}" for array in arrays[:12]) + (", …" if arrays[12:] else "")
     if not arrays[0].name:
         return arrays[0]
-    if variable is not None:
-        for array in arrays:
-            if array.name == str(variable).strip("/"):
-                return array
-        raise InputError(f"{path}: has no numeric array named {variable!r} ({key}); it holds {listing}")
     candidates = [array for array in arrays if len(array.long_shape) >= min_axes and 0 not in array.shape]
+    shown = candidates or arrays
+    listing = ", ".join(f"{array.name!r} {array.shape}" for array in shown[:12]) + (", …" if shown[12:] else "")
+    if variable is not None:
+        # MATLAB's users write a struct's field with a dot.
+        for name in (str(variable).strip("/"), str(variable).replace(".", "/")):
+            if named := [array for array in arrays if array.name == name]:
+                return named[0]
+        raise InputError(f"{path}: has no numeric array named {variable!r} ({key}); it holds {listing}")
     if not candidates:
         raise InputError(f"{path}: holds no array with at least {min_axes} axes longer than 1, only {listing}")
-    if len(candidates) > 1:
-        candidates = [array for array in candidates if array.name.lower() == usual]
-    if len(candidates) != 1:
-        raise InputError(f"{path}: holds several arrays: {listing}; choose one with {key}=NAME")
-    return candidates[0]
+    for chosen in (
+        candidates,
+        [array for array in candidates if array.name.lower() == usual],
+        [array for array in candidates if array.name.lower().rpartition("/")[2] == usual],
+        [array for array in candidates if not array.is_secondary],
+    ):
+        if len(chosen) == 1:
+            return chosen[0]
+    raise InputError(f"{path}: holds several arrays: {listing}; choose one with {key}=NAME")
 
 
 def fetch_mapped(
@@ -118,12 +136,12 @@ def check_length(path: Path, dtype: np.dtype, shape: tuple[int, ...], available:
         raise InputError(f"{path}: is truncated: shape {shape} needs {needed} bytes, and there are {available}")
 
 
-def fetch_loaded(load: Callable[[Path, str], np.ndarray], path: Path, name: str, index: Index) -> np.ndarray:
+def fetch_loaded(load: Callable[[Path, Any], np.ndarray], path: Path, name: Hashable, index: Index) -> np.ndarray:
     """Copy a part out of an array that can only be loaded whole. The last such array is kept for the next slice."""
     status = path.stat()
     return np.array(_load(load, path, name, (status.st_ino, status.st_mtime_ns, status.st_size))[index])
 
 
 @lru_cache(maxsize=1)
-def _load(load: Callable[[Path, str], np.ndarray], path: Path, name: str, version: tuple[int, ...]) -> np.ndarray:
+def _load(load: Callable[[Path, Any], np.ndarray], path: Path, name: Hashable, version: tuple[int, ...]) -> np.ndarray:
     return load(path, name)

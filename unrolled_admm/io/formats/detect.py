@@ -1,11 +1,12 @@
 """Tell a file's format from its bytes."""
 
+import re
 import struct
 import zlib
 from pathlib import Path
 
 from unrolled_admm.io.formats.cfl import pair_of
-from unrolled_admm.io.formats.nifti import GZIP_MAGIC
+from unrolled_admm.io.formats.nifti import GZIP_MAGIC, is_pair
 from unrolled_admm.io.text import decode
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -14,7 +15,7 @@ _HEAD_BYTES = 4096 + len(_HDF5_MAGIC)
 
 
 def detect_format(path: Path) -> str | None:
-    """One of hdf5, mat73, mat5, npy, npz, png, nifti, dicom, twix and cfl; None for anything else."""
+    """hdf5, mat73, mat5, mat4, npy, npz, png, nifti, nifti pair, dicom, twix or cfl; None for anything else."""
     if not path.exists() and any(file.exists() for file in pair_of(path)):
         return "cfl"
     path.stat()
@@ -22,6 +23,8 @@ def detect_format(path: Path) -> str | None:
         return None
     if path.suffix.lower() == ".cfl" and pair_of(path)[1].exists():  # Raw floats can spell any signature.
         return "cfl"
+    if is_pair(path):
+        return "nifti pair"
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if head[128:132] == b"DICM":
@@ -40,6 +43,10 @@ def detect_format(path: Path) -> str | None:
         return "nifti"
     if _is_twix(head):
         return "twix"
+    if _is_mat4(head):
+        return "mat4"
+    if _is_bare_dicom(head):
+        return "dicom"
     suffix = path.suffix.lower()
     if suffix == ".hdr" and ("dimensions" in decode(head, "replace").lower() or pair_of(path)[0].exists()):
         return "cfl"
@@ -66,6 +73,32 @@ def _is_dicom(file: Path) -> bool:
         return detect_format(file) == "dicom"
     except OSError:
         return False
+
+
+def _is_bare_dicom(head: bytes) -> bool:
+    """Without the preamble, a data set begins with elements of group 2 or 8, in ascending order."""
+    order, position, last = ">" if head[:1] == b"\0" else "<", 0, (0, 0)
+    for _ in range(3):
+        group, element, kind, length = struct.unpack_from(
+            f"{order}HH2sH", head[position : position + 8].ljust(8, b"\0")
+        )
+        if group not in (2, 8) or (group, element) <= last:
+            return False
+        if kind == b"OB":
+            position += 4
+        if kind == b"OB" or not kind.isalpha():  # Then the length has four bytes.
+            (length,) = struct.unpack(f"{order}I", head[position + 4 : position + 8].ljust(4, b"\0"))
+        position, last = position + 8 + length, (group, element)
+    return True
+
+
+def _is_mat4(head: bytes) -> bool:
+    """There is no signature. A variable begins with its type code, two lengths, a complex flag and its name."""
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, _, _, imaginary, length = struct.unpack_from(f"{order}5I", head.ljust(20, b"\0"))
+        if 0 <= kind - machine <= 52 and imaginary < 2 and re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]):
+            return True
+    return False
 
 
 def _is_twix(head: bytes) -> bool:

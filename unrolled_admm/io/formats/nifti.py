@@ -1,8 +1,9 @@
-"""Single-file NIfTI-1 and NIfTI-2 volumes, plain or gzipped, through nibabel (the extra `nifti`)."""
+"""NIfTI-1 and NIfTI-2 volumes through nibabel (the extra `nifti`): one file, plain or gzipped, or a pair."""
 
 import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def list_arrays(path: Path) -> list[StoredArray]:
     """The volume in its stored orientation: the first two axes are the plane, the others count slices."""
     with _opened(path) as (image, compressed):
         shape, dtype = tuple(int(length) for length in image.shape), image.get_data_dtype()
-        unit = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+        unit = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0) if "xyzt_units" in image.header else 1.0
         sizes = tuple(unit * float(size) for size in image.header["pixdim"][1:4])
         offset = image.dataobj.offset
     if not is_numeric(dtype):
@@ -31,6 +32,24 @@ def list_arrays(path: Path) -> list[StoredArray]:
     fetch = partial(fetch_loaded, _load, path, "") if compressed else partial(_fetch, path)
     axes = "hw".ljust(len(shape), "s") if min(shape[:2]) > 1 else None
     return [StoredArray(path, "NIfTI", "", shape, fetch, "F", axes, True, compressed, voxel_size=sizes)]
+
+
+def list_pair(path: Path) -> list[StoredArray]:
+    """The volume of a .hdr and an .img file, from either. Analyze 7.5 is the same but for the signature."""
+    data, header = path.with_suffix(".img"), path.with_suffix(".hdr")
+    if not data.is_file():
+        raise InputError(f"{path}: a NIfTI pair is a .hdr and an .img file, and {data.name} is missing")
+    return [replace(array, other_files=(header,)) for array in list_arrays(data)]
+
+
+def is_pair(path: Path) -> bool:
+    """Whether `path` is one of a pair. Its header begins with its own length, in either byte order."""
+    header = path.with_suffix(".hdr")
+    if path.suffix not in (".hdr", ".img") or not header.is_file():
+        return False
+    with header.open("rb") as file:
+        start = file.read(4)
+    return bool({int.from_bytes(start, "little"), int.from_bytes(start, "big")} & {348, 540})
 
 
 def write_nifti(path: Path, image: np.ndarray, voxel_size: tuple[float, float, float] | None) -> None:
@@ -45,8 +64,11 @@ def write_nifti(path: Path, image: np.ndarray, voxel_size: tuple[float, float, f
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
-    """From a stream, since `nibabel.load` would go by the extension."""
+    """A single file from a stream, since `nibabel.load` would go by the extension."""
     nibabel = import_extra("nibabel", "nifti", path)
+    if is_pair(path):
+        yield nibabel.load(path, mmap=False), False
+        return
     with path.open("rb") as file:
         compressed = file.read(2) == GZIP_MAGIC
     with gzip.open(path) if compressed else path.open("rb") as stream:
