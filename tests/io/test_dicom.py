@@ -50,7 +50,7 @@ PHASES = {
 @pytest.mark.parametrize("slices", [1, 3])
 def test_magnitude_and_phase_are_joined(tmp_path, vendor, slices):
     phase, tags = PHASES[vendor]
-    files = write_stack(tmp_path, "m", VOLUME[:slices], **typed("M")) + write_stack(
+    files = write_stack(tmp_path, "m", VOLUME[:slices], EchoNumbers=1, **typed("M")) + write_stack(
         tmp_path, "a", phase[:slices], **tags
     )
     assert find_scans(tmp_path).scans == [tmp_path]

@@ -35,7 +35,7 @@ class Frame:
         index: Its frame in the file; `corner` and `size` give its part of that frame.
         series: The series' UID and its number.
         protocol: What a magnitude series and its phase series have in common, beside their geometry.
-        echo: The echo's number and its time; 0 where the file is silent.
+        echo: The echo's number and its time; 1 and 0 where the file is silent.
         depth: The position along `normal`, in mm.
         voxel_size: The step between slices as the file states it, then the pixel's height and width.
     """
@@ -109,7 +109,7 @@ def _frame(header: Any, pixels: Pixels, index: int, shared: dict[str, Any]) -> F
         protocol=hash(tuple(str(header.get(key)) for key in ("StudyInstanceUID", "ProtocolName", "RepetitionTime"))),
         instance=int(header.get("InstanceNumber") or 0),
         kind=content.kind_of(header, own["type"], scale),
-        echo=(int(np.ravel(header.get("EchoNumbers") or 0)[0]), round(float(echo_time), 2)),
+        echo=(int(np.ravel(header.get("EchoNumbers") or 1)[0]), round(float(echo_time), 2)),
         normal=None if normal is None else tuple(normal.tolist()),
         depth=round(float(normal @ np.array(position, float)), 3) if position and normal is not None else None,
         voxel_size=(abs(float(step or 1)), float(spacing[0]), float(spacing[1])) if spacing else None,
