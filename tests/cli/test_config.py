@@ -1,5 +1,3 @@
-import sys
-
 import pytest
 
 from unrolled_admm.cli.options.command import run_command
@@ -68,7 +66,7 @@ def test_multirun_gives_each_job_a_folder(jobs, tmp_path):
 
 def test_a_relaunched_process_joins_its_job(jobs):
     launches = []
-    command = Command("eval", lambda job: launches.append((job.config, sys.argv[1:])), "")
+    command = Command("eval", lambda job: launches.append((job.config, job.words)), "")
     run_command(command, ["-m", "model.mu=1,2"])
     config, words = launches[1]
     assert jobs(*words)[0].config == config

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from processes import LOOPBACK
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from unrolled_admm import load_model
@@ -91,12 +92,12 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(root, tmp_path, monk
 
 
 def test_two_ranks_share_one_folder_and_report_the_single_process_metrics(root, tmp_path):
+    """In each job of a sweep, for which the command starts the second rank anew."""
     script = Path(__file__).parents[2] / "train.py"
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, script, f"data.root={root}", *SHORT, *REGULARIZER, "trainer.devices=2"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | loopback, check=True, timeout=400)
-    (output,) = (tmp_path / "outputs/train").iterdir()
-    assert len(list(output.glob("events.*"))) == 1
+    command = [sys.executable, script, f"data.root={root}", *SHORT, *REGULARIZER, "trainer.devices=2", "-m"]
+    subprocess.run([*command, "model.layers=1,2"], cwd=tmp_path, env=os.environ | LOOPBACK, check=True, timeout=400)
+    (output,) = (tmp_path / "outputs/train").glob("*/1")
+    assert [len(list(folder.glob("events.*"))) for folder in output.parent.iterdir()] == [1, 1]
     words = [f"input={root / 'val'}", f"checkpoint={output / 'last.ckpt'}", "mask=random", "figures=false"]
     assert evaluate.main([*words, f"output={tmp_path / 'eval'}"]) == 0
     scores = json.loads((tmp_path / "eval/metrics.json").read_text())["mean"]
@@ -157,7 +158,7 @@ def test_a_non_finite_loss_stops_the_run_and_leaves_the_checkpoint(root, tmp_pat
     ("word", "message"),
     [
         ("model=classical", "nothing to learn"),
-        ("resume=true", "last.ckpt: no such file"),
+        ("trainer.num_nodes=2", "torchrun or srun"),
         ("mask=none", "needs a mask"),
         ("data.batch_size=0", "data.batch_size=0"),
         ("data.crops=[16,16]", "[[height,width],...]"),

@@ -34,6 +34,7 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   converge=true    after a network's layers, iterate to the KKT tolerance
   maps_file=FILE   coil maps [estimated by ESPIRiT];  virtual_coils=N compresses the coils
   format=h5        or cfl, mat, npy, nifti, png;  complex=true keeps the phase
+  resume=true      keep the scans that an earlier run in DIR finished
   figures=false    threads=N    device=cpu
   experiment=NAME  phantom, table1, curves, brain256, brain512, table2, sensitivity
 
@@ -94,4 +95,6 @@ def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
     return words
 
 
-COMMAND = Command("eval", _run, HELP, ("input", "checkpoint"), _implied, model_keys=("checkpoint", "experiment"))
+COMMAND = Command(
+    "eval", _run, HELP, ("input", "checkpoint"), _implied, model_keys=("checkpoint", "experiment"), ranks_write=True
+)

@@ -8,6 +8,7 @@ defaults:
 
 input: null  # a file, a folder, or the built-in phantom or head
 output: null  # outputs/eval/<date and time>
+resume: false  # keep the scans that OUTPUT/metrics.json lists
 checkpoint: null  # a .ckpt or an exported .yaml, in place of model
 
 iterations: null  # exactly this many; null lets the model stop itself

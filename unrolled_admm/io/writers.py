@@ -1,7 +1,7 @@
 """Write a reconstructed volume in the format that the user asks for."""
 
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +52,15 @@ def write_image(
         raise ValueError(f"the image must be (S, h, w), not {image.shape}")
     paths = output_paths(folder, name, format, slices=len(image), keep_complex=keep_complex)
     refuse_overwrite(paths, inputs)
+    with staged_image(paths, image, format, keep_complex, voxel_size):
+        return paths
+
+
+@contextmanager
+def staged_image(
+    paths: list[Path], image: np.ndarray, format: str, keep_complex: bool, voxel_size: tuple[float, float, float] | None
+) -> Iterator[None]:
+    """Write the files under hidden names before the block, and rename them to `paths` after it."""
     image = image.astype(np.complex64, copy=False) if keep_complex else np.abs(image).astype(np.float32, copy=False)
     with ExitStack() as stack:
         files = [stack.enter_context(atomic_path(path)) for path in paths]
@@ -70,4 +79,4 @@ def write_image(
                 white = float(image.max())
                 for file, plane in zip(files, image, strict=True):
                     png.write_png(file, plane, white)
-    return paths
+        yield

@@ -1,6 +1,7 @@
-"""Tables and the progress bar."""
+"""What the commands show: lines, tables and the progress bar."""
 
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,16 +21,39 @@ COLUMNS = {
     "seconds": ("Time", "{:.1f} s"),
 }
 
+# Control characters, line separators, the marks that reverse the text after them, and bytes that are not UTF-8.
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def shown(text: object) -> str:
+    """The text, with an escape such as \\x1b for each character that a terminal would obey."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def say(line: object = "", *, error: bool = False) -> None:
+    """Print one line, which may hold names from files, on standard output or on standard error."""
+    stream = sys.stderr if error else sys.stdout
+    try:
+        # One write, so that the lines of several ranks do not mix.
+        print(shown(line) + "\n", end="", file=stream, flush=True)
+    except OSError as failure:
+        raise OSError(failure.errno, failure.strerror, "standard error" if error else "standard output") from failure
+
+
+def say_error(error: object) -> None:
+    """One line on standard error."""
+    say(f"error: {error}", error=True)
+
 
 def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]], *, labels: int = 1) -> None:
     """Plain text, so that no name is read as markup or cut short. The first `labels` columns are left-aligned."""
+    rows = [[shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    print(f"\n{title}")
+    say()
+    say(title)
     for row in (headings, ["-" * width for width in widths], *rows):
         cells = enumerate(zip(row, widths, strict=True))
-        print(
-            "  ".join(cell.ljust(width) if at < labels else cell.rjust(width) for at, (cell, width) in cells).rstrip()
-        )
+        say("  ".join(cell.ljust(width) if at < labels else cell.rjust(width) for at, (cell, width) in cells).rstrip())
 
 
 def format_cells(record: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
@@ -52,9 +76,9 @@ def print_scans(model: str, scans: Mapping[str, Mapping[str, Any]], mean: Mappin
 
 
 @contextmanager
-def progress_bar(total: float) -> Iterator[Callable[[float], None]]:
+def progress_bar(total: float, *, hidden: bool = False) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances a bar, which is drawn only on a terminal."""
-    if not sys.stderr.isatty():
+    if hidden or not sys.stderr.isatty():
         yield lambda amount: None
         return
     from rich.console import Console

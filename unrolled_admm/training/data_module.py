@@ -1,7 +1,7 @@
 """The data module: which samples each rank gets, and in what order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,12 +39,24 @@ class ScanData(LightningDataModule):
     """Training batches are lists of `Sample`; validation batches are single slices."""
 
     def __init__(
-        self, training: TrainingSet, validation: ValidationSet, *, batch_size: int, workers: int, steps: int, seed: int
+        self,
+        training: TrainingSet,
+        validation: ValidationSet,
+        *,
+        batch_size: int,
+        workers: int,
+        steps: int,
+        seed: int,
+        on_worker_start: Callable[[int], None] | None = None,
     ) -> None:
         super().__init__()
         self.training, self.validation = training, validation
         self.batch_size, self.steps, self.seed = batch_size, steps, seed
-        self.loading: dict[str, Any] = {"num_workers": workers, "persistent_workers": workers > 0}
+        self.loading: dict[str, Any] = {
+            "num_workers": workers,
+            "persistent_workers": workers > 0,
+            "worker_init_fn": on_worker_start,
+        }
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None

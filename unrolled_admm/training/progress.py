@@ -5,6 +5,8 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from rich.progress import Progress as Bar
 
+from unrolled_admm.report.terminal import say
+
 
 class Progress(Callback):
     """Lightning's own bar counts epochs, and a run here is measured in steps or time."""
@@ -23,7 +25,7 @@ class Progress(Callback):
             ours, baseline = (
                 f"{logged[f'{name}/psnr']:.2f} dB, SSIM {logged[f'{name}/ssim']:.4f}" for name in ("val", "classical")
             )
-            print(f"step {trainer.global_step}: {ours} (classical: {baseline})", flush=True)
+            say(f"step {trainer.global_step}: {ours} (classical: {baseline})")
 
     def teardown(self, *_: Any, **__: Any) -> None:
         if hasattr(self, "_bar"):

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from unrolled_admm.cli import signals
 from unrolled_admm.cli.eval.experiment_images import built_in_truths, users_truths
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources
 from unrolled_admm.cli.options.job import Job
+from unrolled_admm.cli.ranks import find_ranks
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import refuse_overwrite
 from unrolled_admm.io.fourier import to_kspace
@@ -21,9 +23,9 @@ from unrolled_admm.options import check_flag, check_number, refuse_unknown
 from unrolled_admm.reconstruction import reconstruct
 from unrolled_admm.report.comparison import Comparison, Run, print_comparisons
 from unrolled_admm.report.results import write_results
-from unrolled_admm.report.terminal import progress_bar
+from unrolled_admm.report.terminal import progress_bar, say
 
-_OPTIONS = ("experiment", "input", "output", "read", "seed", "figures", "threads", "device")
+_OPTIONS = ("experiment", "input", "output", "resume", "read", "seed", "figures", "threads", "device")
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ def run_experiment(job: Job, settings: Settings) -> int:
         masks = {name: _build(MaskConfig, case.mask, f"experiment.cases.{name}.mask.") for name, case in cases.items()}
     except (TypeError, AttributeError) as error:
         raise InputError(f"experiment.*: {error}") from error
+    if find_ranks().rank > 0:
+        return 0  # the solvers are timed against each other, so one process runs them all
     if settings.input is None:
         truths, inputs = list(built_in_truths(experiment.images, experiment.size, real=experiment.real)), []
     else:
@@ -83,7 +87,7 @@ def run_experiment(job: Job, settings: Settings) -> int:
     comparisons = []
     with progress_bar(len(truths) * len(cases) * len(experiment.models)) as advance:
         for image_name, origin, image in truths:
-            print(f"{image_name}: {origin}", flush=True)
+            say(f"{image_name}: {origin}")
             for case_name, case in cases.items():
                 truth = image[:, ::-1] if case.mirror else image
                 truth = np.ascontiguousarray(truth.T if case.transpose else truth)
@@ -94,6 +98,7 @@ def run_experiment(job: Job, settings: Settings) -> int:
                 for run in _runs(comparison, experiment, case.model | job.model_overrides, settings):
                     comparison.runs.append(run)
                     advance(1)
+                    signals.check()
                 comparisons.append(comparison)
 
     records = [record for comparison in comparisons for record in comparison.records(experiment.tolerances)]
@@ -109,7 +114,7 @@ def run_experiment(job: Job, settings: Settings) -> int:
             refuse_overwrite(paths, inputs)
             draw_images(paths[0], comparison)
             draw_curves(paths[1], comparison)
-    print(f"Results are in {settings.output}")
+    say(f"Results are in {settings.output}")
     return 0
 
 

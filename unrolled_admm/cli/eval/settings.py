@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from unrolled_admm.cli.options.job import Job
+from unrolled_admm.cli.ranks import find_ranks
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions, output_paths
@@ -30,11 +31,12 @@ class Settings:
     format: str
     complex: bool
     figures: bool
+    resume: bool
     threads: int | None
     device: str
 
     def __post_init__(self) -> None:
-        for name in ("real", "converge", "complex", "figures"):
+        for name in ("real", "converge", "complex", "figures", "resume"):
             check_flag(name, getattr(self, name))
         check_number("iterations", self.iterations, at_least=1, whole=True, optional=True)
         check_number("threads", self.threads, at_least=1, at_most=1024, whole=True, optional=True)
@@ -53,7 +55,10 @@ class Settings:
         options = job.config
         own = {item.name for item in fields(cls)} - {"acquisition", "read", "output"}
         parts = AcquisitionConfig.from_options(options), ReadOptions(**options["read"]), Path(options["output"])
-        settings = cls(*parts, **{name: options.get(name) for name in own})  # type: ignore[arg-type]
+        values = {name: options.get(name) for name in own}
+        if values["device"] == "cuda" and torch.cuda.device_count() > 1:
+            values["device"] = f"cuda:{find_ranks().local % torch.cuda.device_count()}"
+        settings = cls(*parts, **values)  # type: ignore[arg-type]
         if settings.threads is not None:
             torch.set_num_threads(settings.threads)
         return settings

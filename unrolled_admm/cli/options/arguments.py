@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
@@ -14,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.report.terminal import say
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def parse(argv: list[str]) -> CommandLine:
     parser.add_argument("--resolve", action="store_true")
     parser.add_argument("--config", "--config-name", "-cn")
     parser.add_argument("--config-dir", "--config-path", "-cd", "-cp")
-    parser.add_argument("--document", type=int)  # which job of the file; for the ranks that Lightning starts
+    parser.add_argument("--document", type=int)  # which job of the file; for the ranks that train.py starts
     flags = parser.parse_intermixed_args(argv)
 
     file = None
@@ -57,7 +57,7 @@ def parse(argv: list[str]) -> CommandLine:
         if "=" not in word and not word.startswith("~"):
             raise InputError(f"{word}: options take the form key=value, with quotes around spaces; see --help")
         if key_of(word).startswith(("hydra.", "hydra/")):
-            print(f"note: {word} has no effect: jobs run in turn, and write only under output=", file=sys.stderr)
+            say(f"note: {word} has no effect: jobs run in turn, and write only under output=", error=True)
         else:
             overrides.append(word)
     return CommandLine(overrides, flags.multirun, flags.cfg is not None, file, flags.document)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any, cast
 
 from hydra import compose, initialize_config_module
@@ -78,15 +79,14 @@ def _still_wanted(command: Command, stored: Mapping[str, Any], typed: Mapping[st
 def _resolve(
     command: Command, words: Mapping[str, str], values: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The job's config, and the command's defaults by dotted key."""
+    """The job's config, and its defaults by dotted key."""
     chosen = [entry for key, word in words.items() if key in groups() and (entry := _choose(key, word))]
     words = {key: word for key, word in words.items() if key not in groups()}
-    defaults = dict(flatten(_plain(_compose(command, []))))
-    known = dict(flatten(_plain(_compose(command, chosen)))) if chosen else defaults
+    known = _defaults(command.name, *chosen)
     added = [key for key, word in words.items() if word.startswith("+")] + list(values)
     _check_keys([*words, *values], known, [key for key in added if key.startswith(_OPEN)])
 
-    config = _compose(command, [*chosen, *words.values()])
+    config = _compose(command.name, [*chosen, *words.values()])
     if {"experiment.models", "experiment.size", "experiment.stop_rlne"} <= set(values):
         _drop_unlisted_cases(config, [*words, *values])
     for key, value in values.items():
@@ -97,7 +97,7 @@ def _resolve(
     _check_keys(found, known, [key for key in found if key.startswith(_OPEN)])
     for section in {key.partition(".")[0] for key in known if "." in key} & set(found):
         raise InputError(f"{section}={found[section]!r}: set its keys one by one, as {section}.KEY=VALUE")
-    return resolved, defaults
+    return resolved, known | {"mask.kind": None}
 
 
 def _check_keys(keys: Collection[str], known: Mapping[str, Any], added: Collection[str]) -> None:
@@ -133,9 +133,14 @@ def _take_model_overrides(command: Command, config: dict[str, Any], given: Colle
     return overrides
 
 
-def _compose(command: Command, overrides: list[str]) -> DictConfig:
+@cache
+def _defaults(name: str, *chosen: str) -> dict[str, Any]:
+    return dict(flatten(_plain(_compose(name, list(chosen)))))
+
+
+def _compose(name: str, overrides: list[str]) -> DictConfig:
     with initialize_config_module(conf.__name__, version_base="1.3"):
-        return compose(command.name, overrides)
+        return compose(name, overrides)
 
 
 def _plain(config: DictConfig, **how: Any) -> dict[str, Any]:

@@ -16,13 +16,15 @@ class Job:
     Attributes:
         config: Resolved, and made of plain dicts and lists. `output` is always set, to this job's own folder.
             Where a file or an experiment gives the model, `model` holds only the overrides.
-        changed: The dotted keys that were typed, or whose values are not the command's defaults.
+        changed: The dotted keys that were typed, or whose values are not their defaults.
         model_overrides: The `model.*` values that the user or a recipe set, for `load_model(name, **overrides)`.
+        words: The command line that runs this job alone.
     """
 
     config: dict[str, Any]
     changed: frozenset[str]
     model_overrides: dict[str, Any]
+    words: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Command:
         paths: Its dotted keys that hold paths, besides PATH_KEYS.
         implied: From what the user set, further `key=value` arguments, which the user's own take precedence over.
         model_keys: Its keys that choose the model in place of `model=`.
+        ranks_write: Under torchrun or srun every rank writes to the output folder, and not only the first.
     """
 
     name: str
@@ -44,6 +47,7 @@ class Command:
     paths: tuple[str, ...] = ()
     implied: Callable[[Mapping[str, Any]], Sequence[str]] = lambda given: ()
     model_keys: tuple[str, ...] = ()
+    ranks_write: bool = False
 
     @property
     def path_keys(self) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """The train command's options, checked before anything is read or written."""
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,11 +23,6 @@ _COUNTS = {
 _OPTIONAL = ("data.val_slices", "trainer.max_steps")
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _SMALLEST_CROP = 8
-
-
-def is_first_process() -> bool:
-    """Lightning starts the other ranks by running the command again, and they find the first one's files."""
-    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
 
 
 def check_options(options: Mapping[str, Any]) -> None:
