@@ -68,7 +68,15 @@ def test_dicom_files_that_ship_with_pydicom(name):
     )
 
 
-@pytest.mark.parametrize(("name", "message"), [("MR_truncated.dcm", "truncated"), ("SC_rgb_rle.dcm", "colour")])
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("MR_truncated.dcm", "truncated"),
+        ("SC_rgb_rle.dcm", "colour"),
+        ("SC_rgb_jpeg.dcm", "colour"),
+        ("rtplan.dcm", "no image"),
+    ],
+)
 def test_unusable_dicom_files(name, message):
     with pytest.raises(InputError, match=f"{name}: .*{message}"):
         open_scan(SHIPPED / name)

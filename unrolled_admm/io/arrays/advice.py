@@ -19,12 +19,8 @@ _SHORTEST_SIDE = 8
 
 def holds_kspace(array: StoredArray, plane: Sequence[int]) -> bool:
     """Whether the two axes `plane`, in the middle of the others, look like Cartesian k-space."""
-    if not all(_SHORTEST_SIDE <= array.shape[axis] <= MAX_SIDE for axis in plane):
-        return False
-    data = array.read_middle(plane)[None].astype(np.complex128)
-    if not (data.any() and np.isfinite(data).all()):
-        return False
-    return evidence.find_domain(data / np.abs(data).max()) == "kspace"
+    data = _plane(array, plane)
+    return data is not None and evidence.find_domain(data) == "kspace"
 
 
 def kspace_planes(array: StoredArray) -> list[tuple[int, int]]:
@@ -45,6 +41,13 @@ def unclear_axes(array: StoredArray, parts: int | None = None) -> InputError:
         )
     long = [axis for axis, length in enumerate(shape) if length > 1]
     plane = planes[0] if planes else sorted(sorted(long, key=lambda axis: shape[axis])[-2:])
+    if (
+        not planes
+        and joined.is_complex
+        and (data := _plane(joined, plane)) is not None
+        and evidence.looks_like_spokes(data)
+    ):
+        return InputError(f"{start} has the same peak in every line, as in non-Cartesian data, which are not supported")
     rest = [axis for axis in long if axis not in (*plane, parts)]
     # Real values are images, which have no coils. Among complex ones the likeliest number of coils comes first.
     coils: list[int | None] = [*rest] if joined.is_complex else []
@@ -84,3 +87,11 @@ def real_kspace(array: StoredArray, axes: str, *, has_negatives: bool) -> InputE
             f"{start}; if real and imaginary parts alternate along its last axis, say read.axes={letters}i; {image}"
         )
     return InputError(f"{start}; k-space without its phase or its imaginary part cannot be reconstructed; {image}")
+
+
+def _plane(array: StoredArray, plane: Sequence[int]) -> np.ndarray | None:
+    """The middle plane as (1, H, W) with peak 1, or None if it can give no evidence."""
+    if not all(_SHORTEST_SIDE <= array.shape[axis] <= MAX_SIDE for axis in plane):
+        return None
+    data = array.read_middle(plane)[None].astype(np.complex128)
+    return data / np.abs(data).max() if data.any() and np.isfinite(data).all() else None

@@ -35,10 +35,12 @@ class Pixels:
         )
         options = pydicom.pixels.as_pixel_options(header)
         if not syntax.is_deflated:
-            if len(start := stream.read(8 if is_implicit else 12)) < 8:
+            if len(start := stream.read(8)) < 8:
                 raise InputError(f"{file}: holds no pixel data; it may be truncated")
             options["pixel_keyword"] = _KEYWORDS[struct.unpack_from("<H" if is_little else ">H", start, 2)[0]]
-            options |= {} if is_implicit else {"pixel_vr": start[4:6].decode()}
+            if not is_implicit and start[4:6].isalpha():  # Some files lack the type that their syntax promises.
+                options["pixel_vr"] = start[4:6].decode()
+                stream.read(4)
         return cls(file, str(syntax), stream.tell(), options)
 
     def read(self, index: int) -> np.ndarray:

@@ -34,6 +34,8 @@ def list_arrays(path: Path, files: list[Path]) -> list[StoredArray]:
     contents = [read_frames(file) for file in files]
     others = sum(not frames for frames in contents)
     notes = (f"{count(others, 'file')} without an image left out",) if others else ()
+    if others == len(files):
+        raise InputError(f"{path}: is DICOM, but holds no image")
     found = _find_images([frame for frames in contents for frame in frames])
     arrays = [array for series in found.values() for array in _series_arrays(path, series, notes)]
     joined = _joined_elsewhere(found)
