@@ -14,6 +14,7 @@ real: false
 
 data:
   root: null  # holds train/ and val/; null generates phantoms
+  challenge: null  # singlecoil | multicoil, where the root holds both
   batch_size: 1
   workers: 0
   cache_mib: 1024  # decoded slices and coil maps, per process

@@ -52,7 +52,8 @@ def train(job: Job) -> int:
     if first:
         say()
         say("Next:")
-        for command in _next_commands(job, Path(options["output"]), split_folder(root, "val")):
+        validation = split_folder(root, "val", options["data"]["challenge"])
+        for command in _next_commands(job, Path(options["output"]), validation):
             say("  " + " ".join(map(_quoted, command)))
     return 0
 
@@ -93,7 +94,7 @@ def _fit(trainer: Trainer, module: TrainingModule, data: ScanData, last: Path | 
 def _data(options: dict[str, Any], root: Path, *, describe: bool) -> ScanData:
     data, variants, read = options["data"], mask_variants(options), ReadOptions(**options["read"])
     changes = AugmentConfig(**options["augment"])
-    folders = [split_folder(root, split) for split in ("train", "val")]
+    folders = [split_folder(root, split, data["challenge"]) for split in ("train", "val")]
     training, validation = (open_volumes(folder, variants, read) for folder in folders)
     if describe:
         for folder, volumes in zip(folders, (training, validation), strict=True):
