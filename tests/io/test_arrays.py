@@ -86,7 +86,7 @@ def test_each_doubt_names_the_option_that_settles_it(tmp_path):
 
 
 def test_kspace_shifted_along_one_axis_is_not_guessed(tmp_path):
-    with pytest.raises(InputError, match=r"read.centring"):
+    with pytest.raises(InputError, match=r"one axis only, which no value of read.centring"):
         open_scan(write_npy(tmp_path / "a.npy", np.fft.fftshift(kspace(1, 1), 2)), ReadOptions(domain="kspace"))
 
 

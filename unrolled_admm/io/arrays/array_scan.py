@@ -70,6 +70,11 @@ def settle_shifts(
     if sample is None:
         return stack, []
     centring = options.centring or evidence.find_dc(sample) or ("centre" if centred_format else None)
+    if centring is None and "corner" in evidence.find_peaks(sample):
+        raise InputError(
+            f"{stack.array.path}: the k-space peaks at the edge of one axis only, which no value of read.centring "
+            "describes; it is shifted along that axis alone (apply fftshift to it), or is non-Cartesian"
+        )
     if centring is None:
         raise InputError(
             f"{stack.array.path}: the k-space peaks neither at the centre nor in the corner; "

@@ -22,10 +22,14 @@ def find_domain(data: np.ndarray) -> str | None:
 
 def find_dc(kspace: np.ndarray) -> str | None:
     """Whether a non-zero slice (C, H, W) peaks at the "centre" or in the "corner"."""
+    down, across = find_peaks(kspace)
+    return down if down == across else None
+
+
+def find_peaks(kspace: np.ndarray) -> list[str | None]:
+    """As `find_dc`, along H and along W."""
     shares = [_shares(profile) for profile in _profiles(_energy(kspace) ** 2)]
-    if all(middle > 0.75 for middle, _ in shares):
-        return "centre"
-    return "corner" if all(ends > 0.75 for _, ends in shares) else None
+    return ["centre" if middle > 0.75 else "corner" if ends > 0.75 else None for middle, ends in shares]
 
 
 def find_origin(kspace: np.ndarray) -> str | None:
