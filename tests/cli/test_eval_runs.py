@@ -181,6 +181,12 @@ def test_a_batch_script_without_srun_does_every_scan(dropped):
     assert list(results("out")) == NAMES
 
 
+def test_a_task_that_is_given_one_file_reconstructs_it():
+    names = launcher_variables("srun", 2)[1]
+    assert Run(main, [*WORDS, "input=in/b.npy", "output=out"], env=names).wait().status == 0
+    assert list(results("out")) == ["b"]
+
+
 def test_control_characters_in_names_are_shown_escaped(capsys):
     Path("in/a.npy").rename("in/\x1b[2Ja\n\u202e.npy")
     Path("in/bad\x07\r.npy").write_bytes(b"damaged")

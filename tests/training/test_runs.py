@@ -111,6 +111,8 @@ def test_a_kill_just_after_the_last_checkpoint_costs_no_best_model(words, tmp_pa
     assert (stored()["global_step"], Path("out/best.ckpt").exists()) == (2, False)
     assert main(words) == main([*words, "output=whole"]) == 0
     assert_same_run("out", "whole")
+    Path("out/best.yaml").write_text("edited")
+    assert (main(words), Path("out/best.yaml").read_text()) == (0, "edited")
 
 
 def test_a_best_model_without_its_training_state_is_kept(words):

@@ -11,7 +11,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.models.checkpoint import read_checkpoint, save_network, write_checkpoint
+from unrolled_admm.models.checkpoint import load_checkpoint, read_checkpoint, save_network, write_checkpoint
 from unrolled_admm.models.exported import export_parameters
 
 
@@ -60,8 +60,8 @@ class Checkpoints(Callback):
         self._held: tuple[int, dict[str, Any]] | None = None
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        if self._saved_step == self.best_step:
-            self._write_best(trainer, module)  # the run may have been killed just after last.ckpt
+        if self._saved_step == self.best_step and not _holds(self.folder / "best.ckpt", module):
+            self._write_best(trainer, module)  # the run was killed just after last.ckpt
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         batches, step = trainer.accumulate_grad_batches, trainer.global_step
@@ -129,14 +129,23 @@ class Checkpoints(Callback):
 
     def _write_best(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            save_network(module.network, self.folder / "best.ckpt")
             if not module.network.regularizer:
                 export_parameters(module.network, self.folder / "best.yaml")
+            save_network(module.network, self.folder / "best.ckpt")
 
 
 def stored_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """What `Checkpoints` stored in a checkpoint."""
     return checkpoint.get("callbacks", {}).get(Checkpoints.__name__, {})
+
+
+def _holds(path: Path, module: Any) -> bool:
+    try:
+        stored = load_checkpoint(path).state_dict()
+    except InputError:
+        return False
+    weights = module.network.state_dict()
+    return stored.keys() == weights.keys() and all(stored[name].equal(weights[name].cpu()) for name in stored)
 
 
 def _require_finite(module: Any) -> None:

@@ -76,8 +76,9 @@ def run_experiment(job: Job, settings: Settings) -> int:
         masks = {name: _build(MaskConfig, case.mask, f"experiment.cases.{name}.mask.") for name, case in cases.items()}
     except (TypeError, AttributeError) as error:
         raise InputError(f"experiment.*: {error}") from error
-    if find_ranks().rank > 0:
-        return 0  # the solvers are timed against each other, so one process runs them all
+    if rank := find_ranks().rank:
+        say(f"Rank {rank} has nothing to do: an experiment compares times, so the first rank runs all of it")
+        return 0
     if settings.input is None:
         truths, inputs = list(built_in_truths(experiment.images, experiment.size, real=experiment.real)), []
     else:

@@ -26,7 +26,9 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
     """A scan that fails is named and costs only its own result; the exit status is then 1."""
     if settings.input is None:
         raise InputError("input=null: name a file or a folder")
-    listing, ranks = list_sources(settings.input), find_ranks()
+    listing = list_sources(settings.input)
+    # Tasks that are given a single file usually have one each.
+    ranks = find_ranks() if Path(settings.input).is_dir() else Ranks()
     others = (settings.checkpoint, settings.acquisition.mask_file, settings.acquisition.maps_file)
     inputs = [*listing.scans, *(Path(path) for path in others if path)]
     metrics_path = settings.output / "metrics.json"
@@ -63,6 +65,8 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
         say(f"Kept {evaluation.kept} finished scan(s) of the earlier run")
     if own:
         _summarise(ledger, model, ranks)
+    else:
+        say(f"Rank {ranks.rank} of {ranks.size} has nothing to do: there are only {len(names)} scan(s)")
     return 1 if evaluation.failures else 0
 
 
