@@ -89,7 +89,14 @@ def test_the_printed_config_reads_back(jobs, tmp_path, capsys):
     assert jobs("--config", "saved.yaml")[0].config == jobs(*words)[0].config
 
 
-@pytest.mark.parametrize(("text", "message"), [("nois: 1", "did you mean noise"), ("a: [", "my.yaml: line 1")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("nois: 1", "did you mean noise"),
+        ("mask: {kind: radial, lnes: 3}", "did you mean mask.lines"),
+        ("a: [", "my.yaml: line 1"),
+    ],
+)
 def test_a_bad_config_file(jobs, tmp_path, capsys, text, message):
     (tmp_path / "my.yaml").write_text(text)
     jobs("--config", "my.yaml", status=1)

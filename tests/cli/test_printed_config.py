@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from dataclasses import replace
 
 import pytest
@@ -64,6 +65,15 @@ def test_the_first_release_printed_an_unused_preset(module, preset, key, value, 
     (job,) = jobs(module, "--config", "saved.yaml")
     assert job.model_overrides == {"stop_kkt": 0.5}
     assert job.config == jobs(module, f"{key}={value}", "model.stop_kkt=0.5")[0].config
+
+
+def test_a_config_printed_in_a_windows_code_page_reads_back(tmp_path):
+    words = ["-m", "input=données/脑.h5,1e3"]
+    with (tmp_path / "saved.yaml").open("w", encoding="cp1252") as file, redirect_stdout(file):
+        jobs(evaluate, *words, "--cfg", "job")
+    assert [job.config for job in jobs(evaluate, "--config", "saved.yaml")] == [
+        job.config for job in jobs(evaluate, *words)
+    ]
 
 
 def test_a_new_field_is_a_new_key_and_needs_no_pytorch():

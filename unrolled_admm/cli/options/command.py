@@ -66,7 +66,7 @@ def _run_jobs(command: Command, argv: list[str]) -> int:
     # Every job is composed before any runs, so that a slip in the last one does not show hours later.
     jobs = [composition.compose_job(command, overrides, stored[number]) for number, overrides in plan]
     if line.show_config:
-        print(config_files.to_yaml([job.config for job in jobs]), end="", flush=True)
+        print(config_files.to_yaml([job.config for job in jobs], sys.stdout.encoding or "utf-8"), end="", flush=True)
         return 0
 
     status, root = 0, Path() if all(job.config["output"] for job in jobs) else _default_folder(command, jobs)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import fields
 from functools import cache
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from unrolled_admm.cli.options.defaults import groups, model_defaults
 from unrolled_admm.cli.options.job import NAME_KEYS, Command, Job
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.presets import PRESETS
+from unrolled_admm.mri.sampling.masks import MaskConfig
 from unrolled_admm.options import refuse_unknown
 
 # Keys may be added under these, with `+key=value` or in a file. The dataclasses that take them check them.
@@ -95,6 +97,7 @@ def _resolve(
     # A section that was given as a whole, as in data={...}, shows its keys only now.
     found = dict(flatten(resolved))
     _check_keys(found, known, [key for key in found if key.startswith(_OPEN)])
+    refuse_unknown(resolved["mask"], (item.name for item in fields(MaskConfig)), prefix="mask.")
     for section in {key.partition(".")[0] for key in known if "." in key} & set(found):
         raise InputError(f"{section}={found[section]!r}: set its keys one by one, as {section}.KEY=VALUE")
     return resolved, known | {"mask.kind": None}

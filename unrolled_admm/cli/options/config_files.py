@@ -1,5 +1,6 @@
 """Config files: what `--config` reads, and what `--cfg job` prints for it."""
 
+import codecs
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -37,9 +38,10 @@ def read_config_file(path: Path) -> list[dict[str, Any]]:
     return [_values(path, tree) for tree in trees or [{}]]
 
 
-def to_yaml(configs: Sequence[Mapping[str, Any]]) -> str:
-    """The configs of some jobs, as `read_config_file` reads them."""
-    return "---\n".join(OmegaConf.to_yaml(escape(config)) for config in configs)
+def to_yaml(configs: Sequence[Mapping[str, Any]], encoding: str) -> str:
+    """The configs of some jobs, as `read_config_file` reads them. Unless `encoding` is UTF-8, the text is ASCII."""
+    text = "---\n".join(OmegaConf.to_yaml(escape(config)) for config in configs)
+    return text if codecs.lookup(encoding).name == "utf-8" else yaml.emit(yaml.parse(text), allow_unicode=False)
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
