@@ -85,6 +85,16 @@ def test_a_signal_ends_a_sweep_with_one_line(tmp_path, number, cause):
     assert (list(results("out/0")), Path("out/1").exists()) == (["a"], False)
 
 
+def test_a_signal_that_a_destructor_swallows_still_stops_the_run(monkeypatch):
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("unrolled_admm.cli.eval.run.files_checksum", lambda paths: str(Garbage()))
+    run = Run(main, [*WORDS, "output=out"]).wait()
+    assert (run.status, run.err) == (143, "stopped by SIGTERM: 0 of 5 scans are finished; resume=true goes on in out\n")
+
+
 def test_resuming_repeats_only_what_has_changed(capsys):
     Path("in/e.npy").write_bytes(b"damaged")
     assert main([*WORDS, "output=out", "resume=true"]) == 1

@@ -1,6 +1,7 @@
 """Requests to stop: Ctrl-C, and the signals that a scheduler sends."""
 
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -51,19 +52,22 @@ def check() -> None:
 
 
 @contextmanager
-def stopping() -> Iterator[None]:
-    """In the block, a signal raises Stop."""
-    with _handled_by(_on_signal):
-        try:
+def noted() -> Iterator[None]:
+    """In the block, signals are handled here. They stop nothing until `postponed(False)` or `check`."""
+    report = sys.unraisablehook
+    # A Stop that is raised in a destructor or a callback is lost, and `check` raises it again.
+    sys.unraisablehook = lambda failure: None if isinstance(failure.exc_value, Stop) else report(failure)
+    try:
+        with postponed(), _handled_by(_on_signal):
             yield
-        finally:
-            _request.number = 0
+    finally:
+        sys.unraisablehook, _request.number = report, 0
 
 
 @contextmanager
-def postponed() -> Iterator[None]:
-    """In the block, a signal is only noted. A second Ctrl-C still stops it."""
-    before, _request.postponed = _request.postponed, True
+def postponed(wait: bool = True) -> Iterator[None]:
+    """In the block, a signal is only noted, but for a second Ctrl-C. Without `wait`, it raises Stop at once."""
+    before, _request.postponed = _request.postponed, wait
     try:
         yield
     finally:

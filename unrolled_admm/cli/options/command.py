@@ -31,11 +31,11 @@ def run_command(command: Command, argv: Sequence[str] | None = None) -> int:
     if {"-h", "--help"} & set(argv):
         print(command.help.strip())
         return 0
-    with signals.stopping():
+    with signals.noted():
         try:
             return _run_or_stop(command, argv)
         except signals.Stop as stop:
-            with signals.postponed(), suppress(OSError):
+            with suppress(OSError):
                 say(stop, error=True)
             _abandon_full_streams()
             return stop.status
@@ -43,7 +43,8 @@ def run_command(command: Command, argv: Sequence[str] | None = None) -> int:
 
 def _run_or_stop(command: Command, argv: list[str]) -> int:
     try:
-        return _run_jobs(command, argv)
+        with signals.postponed(False):
+            return _run_jobs(command, argv)
     except InputError as error:
         raise signals.Stop(f"error: {error}", 1) from error
     except OSError as error:
