@@ -8,9 +8,10 @@ from unrolled_admm.errors import InputError
 if TYPE_CHECKING:
     from unrolled_admm.models.loading import load_model
     from unrolled_admm.models.network import Network
+    from unrolled_admm.models.result import Reconstruction
     from unrolled_admm.mri.fourier import Fourier
     from unrolled_admm.operators import FilterBank, FiniteDifference, Operator, Wavelet
-    from unrolled_admm.reconstruction import Reconstruction, reconstruct
+    from unrolled_admm.reconstruction import reconstruct
     from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
     from unrolled_admm.solver.layers import GeneralizedLayer, SGSLayer
     from unrolled_admm.solver.problem import Problem
@@ -22,7 +23,8 @@ _HOMES = {
     "models.loading": ("load_model",),
     "operators": ("FilterBank", "FiniteDifference", "Operator", "Wavelet"),
     "mri.fourier": ("Fourier",),
-    "reconstruction": ("Reconstruction", "reconstruct"),
+    "reconstruction": ("reconstruct",),
+    "models.result": ("Reconstruction",),
     "solver.data_terms": ("Ball", "Equality", "Penalty"),
     "solver.layers": ("GeneralizedLayer", "SGSLayer"),
     "models.network": ("Network",),

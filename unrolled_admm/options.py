@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 from unrolled_admm.errors import InputError
+
+MapSets = Literal["auto", 1, 2]
 
 
 def check_number(
@@ -39,6 +41,12 @@ def check_flag(key: str, value: Any) -> None:
     """Refuse anything but a boolean: the text "no" would otherwise count as true."""
     if not isinstance(value, bool):
         raise InputError(f"{key}={value!r}: must be true or false")
+
+
+def check_map_sets(sets: object) -> None:
+    """Refuse anything but "auto", 1 and 2."""
+    if sets not in ("auto", 1, 2) or isinstance(sets, bool):
+        raise InputError(f"map_sets={sets!r}: must be auto, 1 or 2")
 
 
 def refuse_unknown(given: Iterable[object], known: Iterable[str], *, prefix: str = "", what: str = "option") -> None:

@@ -32,6 +32,8 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   iterations=N     run exactly N; otherwise the model stops itself
   real=true        solve for a real image
   converge=true    after a network's layers, iterate to the KKT tolerance
+  adapt=true       first tune the network on each scan's own samples
+  map_sets=auto    sets of coil maps: 1, or 2 for an object wider than the field of view
   maps_file=FILE   coil maps [estimated by ESPIRiT];  virtual_coils=N compresses the coils
   format=h5        or cfl, mat, npy, nifti, png;  complex=true keeps the phase
   resume=true      keep the scans that an earlier run in DIR finished

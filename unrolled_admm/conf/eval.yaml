@@ -14,6 +14,7 @@ checkpoint: null  # a .ckpt or an exported .yaml, in place of model
 iterations: null  # exactly this many; null lets the model stop itself
 real: false
 converge: false
+adapt: false
 
 format: h5  # h5 | cfl | mat | npy | nifti | png
 complex: false

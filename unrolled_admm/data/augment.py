@@ -8,64 +8,101 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import InterpolationMode, affine
 
 from unrolled_admm.data.config import AugmentConfig
-from unrolled_admm.data.fields import grid, log_uniform, smooth_field, white
+from unrolled_admm.data.fields import grid, log_uniform, smooth_field
+from unrolled_admm.data.simulation import folded, with_coil_noise, with_coils, with_noise
+from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
 _CROP_TRIES = 4
+_LARGEST_ZOOM = 2.7
 
 
 class Slice(NamedTuple):
-    """Coil images (C, H, W) that peak near 1, and their maps if C > 1."""
+    """Coil images (C, H, W) that peak near 1, and their maps, (C, H, W) or (sets, C, H, W), where those are known."""
 
     coils: Tensor
     maps: Tensor | None
 
 
-def with_noise(rng: np.random.Generator, coils: Tensor, level: float) -> Tensor:
-    """Add complex noise with this standard deviation."""
-    return coils + torch.view_as_complex(white(rng, *coils.shape, 2)) * (level / 2**0.5)
+def chosen(rng: np.random.Generator, share: float) -> bool:
+    """Whether this sample is among the `share` that get a change."""
+    return bool(rng.random() < share)
 
 
 def augment(
     rng: np.random.Generator, source: Slice, config: AugmentConfig, crop: tuple[int, int] | None, *, real: bool
 ) -> Slice:
-    """Every change but `input_noise`. A real image stays real."""
+    """The changes to the object and to its coils, and the noise of its scan. A real image stays real."""
+    # A change that is switched off draws no number here, so that it leaves the other changes as they are.
+    zoom = log_uniform(rng, 1, _LARGEST_ZOOM) if crop and config.resolution and chosen(rng, config.resolution) else 1.0
+    generates = len(source.coils) == 1 and bool(config.coils) and chosen(rng, config.coils)
+    estimates = generates and chosen(rng, config.estimated_maps)
+    width = crop[1] if crop and estimates and chosen(rng, config.fold_over) else None
+    if crop and width:
+        crop = (crop[0], round(width * rng.uniform(1.15, 1.45)))
+    if crop:
+        zoom = max(min(zoom, *(min(source.coils.shape[1:]) / side for side in crop)), 1.0)
+    coils, maps = _moved(rng, source, config, crop and (round(zoom * crop[0]), round(zoom * crop[1])))
+    coils = _repainted(rng, coils, config, real=real)
+    if crop and zoom > 1:
+        coils, maps = _coarser(coils, maps, crop)
+        coils = coils.abs().to(coils.dtype) if real and len(coils) == 1 else coils
+    if generates:
+        coils, maps = with_coils(rng, coils[0])
+        coils = folded(coils, width) if width and width < coils.shape[2] else coils
+    if chosen(rng, config.scan_noise):
+        if len(coils) > 1:
+            coils = with_coil_noise(rng, coils, log_uniform(rng, 0.001, 0.03))
+        else:
+            coils = with_noise(rng, coils, log_uniform(rng, 0.004, 0.03))
+            coils = coils.abs().to(coils.dtype) if real else coils
+    return Slice(coils, None if estimates else maps)
 
-    def chosen(share: float) -> bool:
-        return bool(rng.random() < share)
 
+def _moved(rng: np.random.Generator, source: Slice, config: AugmentConfig, crop: tuple[int, int] | None) -> Slice:
+    """Flips, turns and the crop, which move the maps with the coil images."""
     count = len(source.coils)
-    planes = source.coils if source.maps is None else torch.cat([source.coils, source.maps])
-    planes = planes.flip([axis for axis in (1, 2) if chosen(config.flip)])
-    planes = planes.mT if chosen(config.transpose) else planes
-    if chosen(config.affine):
+    planes = source.coils if source.maps is None else torch.cat([source.coils, source.maps.flatten(0, -3)])
+    planes = planes.flip([axis for axis in (1, 2) if chosen(rng, config.flip)])
+    planes = planes.mT if chosen(rng, config.transpose) else planes
+    if chosen(rng, config.affine):
         how = (rng.uniform(-180, 180), [0, 0], log_uniform(rng, 0.6, 1.2), [0.0], InterpolationMode.BILINEAR)
         planes = torch.complex(*affine(torch.cat([planes.real, planes.imag]), *how).chunk(2))
     planes = _crop(rng, planes, count, crop) if crop else planes
-    coils, maps = planes[:count].contiguous(), None if source.maps is None else planes[count:]
-    shape = tuple(coils.shape[1:])
+    maps = None if source.maps is None else planes[count:].unflatten(0, source.maps.shape[:-2])
+    return Slice(planes[:count].contiguous(), maps)
 
-    if chosen(config.contrast):
+
+def _repainted(rng: np.random.Generator, coils: Tensor, config: AugmentConfig, *, real: bool) -> Tensor:
+    """The changes that multiply every coil's image alike."""
+    shape = tuple(coils.shape[1:])
+    if chosen(rng, config.contrast):
         coils = coils * _contrast_gain(rng, root_sum_of_squares(coils))
-    if chosen(config.texture):
+    if chosen(rng, config.texture):
         strength = rng.uniform(0.02, 0.12) * (0.7 * smooth_field(rng, shape, 25)).exp()
         coils = coils * (strength * smooth_field(rng, shape, log_uniform(rng, 1.3, 4))).exp()
-    for _ in range(rng.integers(1, 6) if chosen(config.spots) else 0):
+    for _ in range(rng.integers(1, 6) if chosen(rng, config.spots) else 0):
         coils = coils * _spot_gain(rng, shape)
-    if chosen(config.phase) and not real:
+    if chosen(rng, config.phase) and not real:
         phase = log_uniform(rng, 0.05, 2.5) * smooth_field(rng, shape, log_uniform(rng, 30, 120))
         phase = phase + log_uniform(rng, 0.02, 0.5) * smooth_field(rng, shape, log_uniform(rng, 4, 20))
+        if chosen(rng, 0.25):  # fat is out of phase with water, and is often the brightest tissue
+            phase = phase + rng.normal() * ((root_sum_of_squares(coils) - rng.uniform(0.3, 0.8)) * 20).sigmoid()
         coils = coils * torch.polar(torch.ones(shape), phase)
-    if chosen(config.coils) and maps is None:
-        from unrolled_admm.mri.coils.synthetic import synthetic_maps
+    return coils
 
-        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        maps = synthetic_maps(int(rng.integers(3, 7)), (shape[0], shape[1]), generator)
-        coils = coils * maps
-    if chosen(config.scan_noise):
-        coils = with_noise(rng, coils, log_uniform(rng, 0.004, 0.03) / (1 if maps is None else 2))
-        coils = coils.abs().to(coils.dtype) if real and maps is None else coils
-    return Slice(coils, maps)
+
+def _coarser(coils: Tensor, maps: Tensor | None, shape: tuple[int, int]) -> Slice:
+    """The same field of view with fewer pixels. Edges ring, as a scanner's do."""
+    top, left = (old // 2 - new // 2 for old, new in zip(coils.shape[1:], shape, strict=True))
+    spectrum = fft2c(coils)[:, top : top + shape[0], left : left + shape[1]]
+    if maps is not None:
+        rows, columns = (
+            ((torch.arange(new) - new // 2) * (old / new) + old // 2).round().long().clamp(0, old - 1)
+            for old, new in zip(coils.shape[1:], shape, strict=True)
+        )
+        maps = maps[..., rows[:, None], columns]
+    return Slice(ifft2c(spectrum) * (spectrum.numel() / coils.numel()) ** 0.5, maps)
 
 
 def _crop(rng: np.random.Generator, planes: Tensor, coils: int, size: tuple[int, int]) -> Tensor:

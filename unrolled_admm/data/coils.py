@@ -15,12 +15,13 @@ class Coils:
     """A scan's maps file, its calibration scan, its noise scan and the compression that the config asks for."""
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
-        self.scan, count = scan, scan.shape[1]
-        self.file = (
-            read_maps(config.maps_file, scan.shape, variable=config.maps_variable, stacking=scan.stacking)
-            if config.maps_file
-            else None
-        )
+        self.scan, self.sets, count = scan, config.map_sets, scan.shape[1]
+        self.file = None
+        if config.maps_file:
+            sets = 2 if self.sets == 2 else 1
+            self.file = read_maps(
+                config.maps_file, scan.shape, variable=config.maps_variable, sets=sets, stacking=scan.stacking
+            )
         self.whitens = config.whiten and scan.noise is not None and count > 1
         self.virtual = config.virtual_coils if (config.virtual_coils or count) < count else None
 
@@ -33,7 +34,7 @@ class Coils:
             kspace = torch.from_numpy(separate)
             mask = nonzero_samples(kspace)
         try:
-            return coil_maps(kspace, mask)
+            return coil_maps(kspace, mask, self.sets)
         except InputError as error:
             raise InputError(f"{self.scan.path}: {error}") from error
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling.masks import MaskConfig
-from unrolled_admm.options import check_flag, check_number, refuse_unknown
+from unrolled_admm.options import MapSets, check_flag, check_map_sets, check_number, refuse_unknown
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class AcquisitionConfig:
     seed: int = 0
     maps_file: str | None = None
     maps_variable: str | None = None
+    map_sets: MapSets = "auto"
     virtual_coils: int | None = None
     whiten: bool = True
 
@@ -30,6 +31,7 @@ class AcquisitionConfig:
         check_number("noise", self.noise, at_least=0, at_most=100)
         check_number("seed", self.seed, at_least=0, at_most=2**32 - 1, whole=True)
         check_number("virtual_coils", self.virtual_coils, at_least=1, whole=True, optional=True)
+        check_map_sets(self.map_sets)
         check_flag("whiten", self.whiten)
 
     @classmethod
@@ -52,7 +54,12 @@ class AugmentConfig:
         texture: a fine multiplicative pattern.
         spots: small bright and dark discs.
         phase: a smooth phase, from nearly flat to several turns.
-        coils: 3 to 6 synthetic coils for single-coil data.
+        resolution: pixels up to 2.7 times as large, by cutting k-space. It needs crops.
+        coils: an array of 2 to 32 generated coils, for single-coil data.
+        estimated_maps: of those, the share whose maps come from ESPIRiT, with its errors. The others get exact maps.
+        fold_over: of those with ESPIRiT's maps, the share whose object is wider than the field of view. It needs crops.
+        no_centre: of the samples with several coils, the share with a regular mask that has no centre.
+        partial_fourier: the mask loses up to three eighths of k-space on one side.
         scan_noise: noise of up to 3 % of the peak in the input and the target, as in a fully sampled scan.
         input_noise: noise of up to 5 % of the peak in the input alone.
     """
@@ -64,7 +71,12 @@ class AugmentConfig:
     texture: float = 0.0
     spots: float = 0.0
     phase: float = 0.0
+    resolution: float = 0.0
     coils: float = 0.0
+    estimated_maps: float = 0.0
+    fold_over: float = 0.0
+    no_centre: float = 0.0
+    partial_fourier: float = 0.0
     scan_noise: float = 0.0
     input_noise: float = 0.0
 

@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from unrolled_admm.data.acquisition import Acquisition, Batch
-from unrolled_admm.data.augment import Slice, augment, with_noise
+from unrolled_admm.data.augment import Slice, augment, chosen
 from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import log_uniform
+from unrolled_admm.data.simulation import estimated_maps, partial_fourier, regular_mask, with_noise
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.sampling.masks import make_mask
 from unrolled_admm.mri.scale import divided, largest_part, peak
@@ -109,12 +110,20 @@ class TrainingSet(_Slices):
         size = self.crops[int(rng.integers(len(self.crops)))] if self.crops else None
         crop = (size[0], size[1]) if size else None
         coils, maps = augment(rng, self._full(acquisition, volume, index), self.changes, crop, real=self.real)
-        level = log_uniform(rng, 0.005, 0.05) if rng.random() < self.changes.input_noise else 0.0
+        level = log_uniform(rng, 0.005, 0.05) if chosen(rng, self.changes.input_noise) else 0.0
         level = float(np.hypot(level, acquisition.config.noise))
         kspace = fft2c(with_noise(rng, coils, level) if level else coils)
-        mask = _mask_for(acquisition, index, (kspace.shape[1], kspace.shape[2]), key, cropped=bool(crop))
-        truth = coils[0] if maps is None else (maps.conj() * coils).sum(0)
-        parts = (kspace * mask, mask, maps, root_sum_of_squares(coils), truth)
+        shape, several = (kspace.shape[1], kspace.shape[2]), len(coils) > 1
+        if several and chosen(rng, self.changes.no_centre):
+            mask = regular_mask(rng, shape, len(coils))
+        else:
+            mask = _mask_for(acquisition, index, shape, key, cropped=bool(crop))
+        if chosen(rng, self.changes.partial_fourier):
+            mask = partial_fourier(rng, mask)
+        maps = estimated_maps(kspace, mask) if several and maps is None else maps
+        target = root_sum_of_squares(coils)
+        truth = coils[0] if maps is None else target * (maps.reshape(-1, *coils.shape)[0].conj() * coils).sum(0).sgn()
+        parts = (kspace * mask, mask, maps, target, truth)
         return Sample(*(None if part is None else part[None] for part in parts))  # type: ignore[arg-type]
 
     def _full(self, acquisition: Acquisition, volume: int, index: int) -> Slice:
@@ -124,9 +133,10 @@ class TrainingSet(_Slices):
             kspace, maps = acquisition.read_full(index)
             coils = ifft2c(divided(kspace, largest_part(kspace)))
             coils = divided(coils, peak(coils))[0]
-            planes = coils if maps is None else torch.cat([coils, maps[0]])
+            planes = coils if maps is None else torch.cat([coils, maps.flatten(0, -3)])
             self.cache.offer(("full", volume, index), planes)
-        return Slice(planes[:count], planes[count:] if len(planes) > count else None)
+        maps = planes[count:].unflatten(0, (-1, count)).squeeze(0) if len(planes) > count else None
+        return Slice(planes[:count], maps)
 
 
 def _mask_for(

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.data.augment import with_noise
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field
+from unrolled_admm.data.simulation import with_noise
 from unrolled_admm.io.atomic import atomic_path, new_hdf5
 from unrolled_admm.mri.fft import fft2c, ifft2c
 

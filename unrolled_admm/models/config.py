@@ -15,7 +15,7 @@ WEIGHTS = ("mu", "lam", "gamma", "noise_gain")
 _CHOICES = {
     "algorithm": ("sgs", "generalized", "2sfppa"),
     "data_term": ("equality", "ball", "penalty", "auto"),
-    "start": ("zero", "zero_filled"),
+    "start": ("zero", "zero_filled", "least_squares"),
 }
 _SHARING = ("fixed", "shared", "per_layer")
 # Far above any useful model. A file cannot make us allocate without end.
@@ -58,6 +58,7 @@ class ModelConfig:
     tau: float = 1.618
     rho: float = 1.4
     bounded: bool = True
+    bound_tau3: bool = False
 
     mu: float = 3.0
     lam: float | tuple[float, ...] = 0.5
@@ -70,16 +71,20 @@ class ModelConfig:
     gamma: float = 3e-4
     epsilon: float | None = None
     noise_gain: float = 1.0
+    coil_noise: float | None = None
 
     normalise: bool = False
     start: str = "zero"
+    start_iterations: int = 8
     final_projection: bool = False
+    restore_samples: bool = False
     learn: dict[str, str] = field(default_factory=lambda: dict.fromkeys(STEPS + WEIGHTS, "fixed"))
 
     max_iterations: int = 3000
     stop_rel_err: float | None = 1e-4
     stop_rlne: float | None = None
     stop_change: float | None = None
+    stop_noise: float | None = None
     stop_kkt: float = 1e-4
     frozen_sigma: float = 5e-3
     fused: bool = True
@@ -94,6 +99,8 @@ class ModelConfig:
             _check_choice("a key of learn", name, STEPS + WEIGHTS)
             _check_choice(f"learn.{name}", sharing, _SHARING)
         object.__setattr__(self, "learn", {name: self.learn.get(name, "fixed") for name in STEPS + WEIGHTS})
+        if self.coil_noise == 0:
+            raise InputError("coil_noise=0 must be above 0, or null")
         if self.layers is None and (self.regularizer or set(self.learn.values()) != {"fixed"}):
             raise InputError("a model that learns needs a number of layers: set layers")
         if self.sigma_rule and self.learn["sigma"] != "fixed":

@@ -9,23 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.models.config import STEPS, ModelConfig
 from unrolled_admm.models.recomputation import checkpointed
 from unrolled_admm.models.scalar_table import ScalarTable
-from unrolled_admm.models.schedule import LayerWeights, scalar_per_layer
+from unrolled_admm.models.schedule import LayerWeights, follows_noise, noise_factor, scalar_per_layer
 from unrolled_admm.models.weight_models import Context, Factors, make_weight_model
-from unrolled_admm.mri.measurement import Measurement, measure
+from unrolled_admm.mri.measurement import Measurement, Wishes, measure
 from unrolled_admm.mri.shapes import Arrays, fit_scan
 from unrolled_admm.operators import FiniteDifference, Wavelet
-from unrolled_admm.solver.data_terms import Equality
+from unrolled_admm.operators.arithmetic import scaled
+from unrolled_admm.solver.data_terms import Ball, Equality
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.scalars import check_range
-from unrolled_admm.solver.state import State
-from unrolled_admm.solver.steps import data_violation
+from unrolled_admm.solver.state import Block, State
+from unrolled_admm.solver.steps import data_violation, misfit
 
 _TAIL_WITH_GRADIENT = 4  # the gradient of a long tail is taken through this many of its last iterations
+_NOISY = 0.025  # at this noise level, half of the residual is put back
 
 
 class Stage(NamedTuple):
@@ -37,7 +38,7 @@ class Stage(NamedTuple):
 
 
 class Unrolled(NamedTuple):
-    """The solver's image after the layers, and after the frozen tail if one was asked for."""
+    """The result after the layers, and after the frozen tail if one was asked for."""
 
     image: Tensor
     settled: Tensor | None
@@ -67,7 +68,8 @@ class Network(nn.Module):
         self.schedule = nn.ModuleList(LayerWeights(config, row) for row in per_layer(LayerWeights.names(config)))
         learned = config.regularizer
         self.regularizer = make_weight_model(learned, math.ceil(depth / learned.renew_every)) if learned else None
-        self._difference, self._wavelet = FiniteDifference(), Wavelet(config.wavelet, config.levels)
+        wavelet = Wavelet(config.wavelet, config.levels)
+        self._terms: dict[str, Any] = {"difference": FiniteDifference(), "wavelet": wavelet, "data_term": Equality()}
         # Fixed steps inside the theorems' ranges, whatever the layers before have learned.
         self._frozen: Layer = kind(sigma=config.frozen_sigma, tau2=1.0, tau3=1.0)
 
@@ -78,10 +80,9 @@ class Network(nn.Module):
         if isinstance(kspace, Measurement):
             if mask is not None or maps is not None or real:
                 raise InputError("a measurement already holds its mask, its maps and whether the image is real")
-            return kspace.result(self.unroll(kspace).image)
+            return self.unroll(kspace).image
         arrays = fit_scan(kspace, mask, maps)
-        measurement = self._measure(arrays, real)
-        image = measurement.result(self.unroll(measurement).image)
+        image = self.unroll(self._measure(arrays, real)).image
         return image[0] if arrays.single else image
 
     def measure(
@@ -92,6 +93,18 @@ class Network(nn.Module):
 
     def unroll(self, measurement: Measurement, tail: int = 0) -> Unrolled:
         """The layers, and then `tail` iterations on the frozen problem, as in the converged mode."""
+        stage, depth = self.run_layers(measurement), len(self.layers)
+        image = self.result(self.finish(stage.state, stage.problem).image, stage.problem, measurement)
+        if not tail:
+            return Unrolled(image, None)
+        blind = depth + max(tail - _TAIL_WITH_GRADIENT, 0)
+        with torch.no_grad():
+            stage = self.advance(stage, measurement, depth, blind)
+        settled = self.advance(stage, measurement, blind, depth + tail).state.image
+        return Unrolled(image, self.result(settled, stage.problem, measurement))
+
+    def run_layers(self, measurement: Measurement) -> Stage:
+        """The stage after the last layer."""
         depth = self.config.layers
         if depth is None:
             raise InputError("this model stops by itself: call reconstruct, or give it a number of layers")
@@ -100,19 +113,15 @@ class Network(nn.Module):
         for first in range(0, depth, span):
             arguments = (stage, measurement, first, min(first + span, depth))
             stage = self.advance(*arguments) if span == depth else checkpointed(self.advance, *arguments)
-        image, blind = self.finish(stage.state, stage.problem).image, depth + max(tail - _TAIL_WITH_GRADIENT, 0)
-        if not tail:
-            return Unrolled(image, None)
-        with torch.no_grad():
-            stage = self.advance(stage, measurement, depth, blind)
-        return Unrolled(image, self.advance(stage, measurement, blind, depth + tail).state.image)
+        return stage
 
     def first_stage(self, measurement: Measurement) -> Stage:
         """The start, before any layer."""
-        wavelet = self._wavelet if self.regularizer is None else self.regularizer.operator(measurement)
-        parts: dict[str, Any] = {"difference": self._difference, "wavelet": wavelet, "data_term": Equality()}
-        problem = Problem(measurement.encoding, measurement.data, fused=self.config.fused, **parts)
-        return Stage(problem.start(zero_filled=self.config.start == "zero_filled"), problem)
+        learned = {} if self.regularizer is None else {"wavelet": self.regularizer.operator(measurement)}
+        problem = Problem(measurement.encoding, measurement.data, fused=self.config.fused, **self._terms | learned)
+        if self.config.start == "zero":
+            return Stage(problem.start(), problem)
+        return Stage(problem.start_from(measurement.first), problem)
 
     def advance(self, stage: Stage, measurement: Measurement, start: int, stop: int) -> Stage:
         """Make the iterations [start, stop), counted from 0. Past the last layer the problem is frozen."""
@@ -134,7 +143,20 @@ class Network(nn.Module):
         """
         if not self.config.final_projection:
             return state
-        return state.with_image(state.image - problem.encoding.adjoint(data_violation(state, problem)))
+        term = problem.data_term
+        if isinstance(term, Ball):
+            return state.with_image(state.image - problem.encoding.adjoint(data_violation(state, problem)))
+        # The other terms' violation is linear, so Kᵀ of it follows from Kᵀ of its parts.
+        return state.with_image(state.image - term.violation(misfit(problem, state.image).image, state.data.image))
+
+    def result(self, image: Tensor, problem: Problem, measurement: Measurement) -> Tensor:
+        """The solver's image as the user gets it: (S, H, W), in the input's scale."""
+        residual = None
+        if self.config.restore_samples and measurement.data.shape[1] > 1:
+            # What the maps leave unexplained is mostly signal in a quiet scan, and mostly noise in a noisy one.
+            share = 1 / (1 + (measurement.noise / _NOISY).square())
+            residual = Block(*(scaled(each, -share) for each in misfit(problem, image)))
+        return scaled(measurement.encoding.joined(image, residual), measurement.scale)
 
     def scalars(self) -> dict[str, Tensor]:
         """Each scalar's value in each layer: (layers,), or (layers, bands) for `lam`."""
@@ -147,26 +169,30 @@ class Network(nn.Module):
             self.config = table.write(name, rows, self.config)
 
     def _measure(self, arrays: Arrays, real: bool) -> Measurement:
-        config, (kspace, mask, maps, _) = self.config, arrays
-        if maps is None and kspace.shape[1] > 1:
-            raise InputError(f"k-space of {kspace.shape[1]} coils needs coil maps here; reconstruct estimates them")
-        noise = config.data_term == "auto" or (config.data_term == "ball" and config.epsilon is None)
-        how = {"normalise": config.normalise, "noise": noise or config.regularizer is not None}
-        return measure(kspace, mask, maps, real=real, compact=config.fused and is_eager_cpu(kspace), **how)
+        config, coils = self.config, arrays.kspace.shape[1]
+        if arrays.maps is None and coils > 1:
+            raise InputError(f"k-space of {coils} coils needs coil maps here; reconstruct estimates them")
+        iterations = config.start_iterations if config.start == "least_squares" else 0
+        wishes = Wishes(config.normalise, config.coil_noise is not None, iterations, config.fused)
+        return measure(arrays, wishes, real=real)
 
     def _pose(self, stage: Stage, measurement: Measurement, index: int) -> Stage:
         """Set the weights of the problem for this layer."""
         state, problem, factors = stage
         weights: Any = self.schedule[index]
-        mu, lam = weights.value("mu", measurement), weights.value("lam", measurement)
+        mu, lam = weights.value("mu", measurement), weights.value("lam", measurement)[:, None, None]
+        term = weights.data_term(measurement)
+        if follows_noise(self.config, measurement):
+            factor = noise_factor(self.config, measurement).reshape(-1, *[1] * state.image.ndim)
+            mu, lam = mu * factor, lam * factor
         if self.regularizer is not None and self.config.regularizer:
             every = self.config.regularizer.renew_every
             if index % every == 0:
                 context = Context(index // every, problem, measurement)
                 factors = self.regularizer(state.image, context, None if factors is None else factors.memory)
+            elif "per_layer" not in (self.config.learn["mu"], self.config.learn["lam"]):
+                return Stage(state, replace(problem, data_term=term), factors)
             assert factors is not None
-            if index % every == 0 or "per_layer" in (self.config.learn["mu"], self.config.learn["lam"]):
-                mu, lam = mu * factors.mu, lam.repeat(factors.lam.shape[-3] // len(lam))[:, None, None] * factors.lam
-            else:
-                mu, lam = problem.mu, problem.lam
-        return Stage(state, replace(problem, mu=mu, lam=lam, data_term=weights.data_term(measurement)), factors)
+            parts = factors.lam.shape[-3] // lam.shape[-3]  # a complex image has two, which share λ
+            mu, lam = mu * factors.mu, torch.cat([lam] * parts, -3) * factors.lam
+        return Stage(state, replace(problem, mu=mu, lam=lam, data_term=term), factors)

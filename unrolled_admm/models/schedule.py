@@ -9,6 +9,7 @@ from unrolled_admm.solver.data_terms import Ball, DataTerm, Equality, Penalty
 from unrolled_admm.solver.scalars import Scalar
 
 _FULL = 0.999  # not 1: a few samples of a full scan are zero by chance, and then count as missing
+_QUIETEST = 0.1  # below this share of `coil_noise`, the errors of the coil maps exceed the noise
 
 
 def scalar_per_layer(config: ModelConfig, name: str) -> list[Scalar]:
@@ -17,11 +18,23 @@ def scalar_per_layer(config: ModelConfig, name: str) -> list[Scalar]:
     if name == "lam":
         start = (config.lam_lowpass, *(start if isinstance(start, tuple) else [start] * (config.bands - 1)))
     sharing, count = config.learn[name], config.layers or 1
+    bounded = config.bounded or (name == "tau3" and config.bound_tau3)
     scalars = [
-        Scalar(name, start, learn=sharing != "fixed", bounded=config.bounded)
+        Scalar(name, start, learn=sharing != "fixed", bounded=bounded)
         for _ in range(count if sharing == "per_layer" else 1)
     ]
     return scalars if sharing == "per_layer" else scalars * count
+
+
+def follows_noise(config: ModelConfig, measurement: Measurement) -> bool:
+    """Whether `coil_noise` applies: it is set, and there are several coils."""
+    return config.coil_noise is not None and measurement.data.shape[1] > 1
+
+
+def noise_factor(config: ModelConfig, measurement: Measurement) -> Tensor:
+    """The factor on μ and Λ, (S,). It is in proportion to the noise in Kᵀb, so it does not depend on the scale."""
+    assert config.coil_noise is not None
+    return (measurement.noise * measurement.rate.sqrt() / config.coil_noise).clamp_min(_QUIETEST)
 
 
 class LayerWeights(nn.Module):
@@ -54,6 +67,6 @@ class LayerWeights(nn.Module):
         gamma = self.value("noise_gain", measurement) * noise.square()
         if measurement.encoding.maps is not None:
             # Coil maps are never exact, so Ku = b has no solution even without noise.
-            return Penalty(gamma + floor)
+            return Penalty(floor if follows_noise(config, measurement) else gamma + floor)
         # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
         return Penalty(torch.where(measurement.rate < _FULL, gamma, 0))

@@ -1,7 +1,8 @@
 """Running a model on a batch of slices until each meets one of its stopping rules."""
 
+import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,16 @@ from torch import Tensor
 
 from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.network import Network
+from unrolled_admm.models.schedule import follows_noise
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import PerSlice, norm
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals, kkt_residuals
+from unrolled_admm.solver.steps import misfit
 from unrolled_admm.solver.stopping import Stopping
+
+_SEVERAL_COILS = 0.1  # with several coils, a quiet scan is still improving at a change that suits one coil
 
 
 @dataclass(frozen=True)
@@ -37,9 +42,10 @@ class History:
 
 
 class Solution(NamedTuple):
-    """A batch's result, at the solver's scale. The lists have an entry for each slice."""
+    """A batch's result, at the solver's scale. `misfit` is Ku − b, and the lists have an entry for each slice."""
 
     image: Tensor
+    misfit: Tensor
     problem: Problem
     iterations: list[int]
     reasons: list[str]
@@ -50,17 +56,17 @@ class Solution(NamedTuple):
 def solve(
     network: Network,
     measurement: Measurement,
-    *,
     iterations: int | None = None,
-    converge: bool = False,
     reference: Tensor | None = None,
+    *,
+    converge: bool = False,
     history: bool = False,
 ) -> Solution:
     """The batch runs until its last slice stops, and each slice keeps its own last iterate.
 
     `reference` is in the input's scale.
     """
-    stopping, recorder = _stopping(network.config, iterations, converge), _Recorder(measurement, reference)
+    stopping, recorder = _stopping(network.config, measurement, iterations, converge), _Recorder(measurement, reference)
     stage, done, seconds = network.first_stage(measurement), 0, 0.0
     signal, kept = (measurement.data != 0).flatten(1).any(1).tolist(), None
     stops: dict[int, tuple[int, str]] = {}
@@ -81,13 +87,15 @@ def solve(
             recorder.add(seconds, kkt_residuals(state, problem), sigma, state.image)
     assert kept is not None
     state = kept if converge else network.finish(kept, problem)
+    state = replace(state, misfit=misfit(problem, state.image).dual)
+    assert state.misfit is not None
     residuals = kkt_residuals(state, problem)
     counts, names = map(list, zip(*(stops[at] for at in range(len(signal))), strict=True))
     curves = recorder.histories(counts, residuals, state.image) if history else None
-    return Solution(state.image, problem, counts, names, residuals, curves)
+    return Solution(state.image, state.misfit, problem, counts, names, residuals, curves)
 
 
-def _stopping(config: ModelConfig, iterations: int | None, converge: bool) -> Stopping:
+def _stopping(config: ModelConfig, measurement: Measurement, iterations: int | None, converge: bool) -> Stopping:
     if iterations is not None:
         return Stopping((iterations, "iterations"))
     if converge:
@@ -95,8 +103,12 @@ def _stopping(config: ModelConfig, iterations: int | None, converge: bool) -> St
         return Stopping((max(config.max_iterations, layers + 1), "cap"), after=layers, kkt=config.stop_kkt)
     if config.layers:
         return Stopping((config.layers, "layers"))
-    tolerances = {"rlne": config.stop_rlne, "change": config.stop_change, "rel_err": config.stop_rel_err}
-    return Stopping((config.max_iterations, "cap"), 0, **tolerances)
+    step, change = None, config.stop_change
+    if config.stop_noise is not None:
+        step = config.stop_noise * measurement.noise * math.prod(measurement.encoding.shape) ** 0.5
+        change = change and change * _SEVERAL_COILS if follows_noise(config, measurement) else change
+    cap = (config.max_iterations, "cap")
+    return Stopping(cap, rlne=config.stop_rlne, change=change, step=step, rel_err=config.stop_rel_err)
 
 
 class _Recorder:

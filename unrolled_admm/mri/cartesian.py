@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from unrolled_admm.mri.encoding import Encoding
-from unrolled_admm.mri.noise_level import outer_level
+from unrolled_admm.mri.noise_level import coil_level, outer_level
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.operators.arithmetic import scaled
 from unrolled_admm.operators.base import PLANE, SampledFFT
@@ -53,11 +53,13 @@ class Cartesian(Encoding, builtin=True):
         turns = self._keep(turns.flatten()[None, None]) * (-2 * math.pi)
         return self._keep(spectrum.flatten(2)) * torch.complex(turns.cos(), turns.sin())
 
-    def noise_level(self, kspace: Tensor) -> Tensor:
+    def noise_level(self, kspace: Tensor, *, between_coils: bool) -> Tensor:
         rows, columns = ((torch.arange(n, device=kspace.device) - n // 2) / n for n in self.shape)
         distance = (rows[:, None].square() + columns.square())[None, None]
         samples, distance = (self._keep(torch.fft.ifftshift(each, PLANE).flatten(2)) for each in (kspace, distance))
-        return outer_level(samples, distance[:, 0])
+        if not samples.shape[2]:
+            return kspace.real.new_zeros(len(kspace))
+        return (coil_level if between_coils else outer_level)(samples, distance[:, 0])
 
     def split(self, held_out: Tensor) -> tuple[Encoding, Encoding]:
         def part(mask: Tensor) -> Encoding:

@@ -8,6 +8,8 @@ from torch import Tensor
 from unrolled_admm.operators.arithmetic import energy, modulus
 from unrolled_admm.operators.base import Operator
 
+_FAINT = 1e-18  # a square that counts as zero at unit scale
+
 
 class CoilOperator(Operator):
     """Maps images to the samples (S, C, ...) of each coil. A subclass says how one coil's image is sampled.
@@ -39,15 +41,27 @@ class CoilOperator(Operator):
             image = (self.maps.conj() * (coils[:, None] if self._has_set_axis else coils)).sum(-3)
         return image.real.contiguous() if self.real else image
 
-    def joined(self, image: Tensor) -> Tensor:
-        """One image (S, H, W): the root sum of squares over the sets, with the phase of the first."""
-        if not self._has_set_axis:
+    def joined(self, image: Tensor, residual: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """One image (S, H, W): the root sum of squares over the sets, with the phase of the first.
+
+        A `residual` r, given as (r, Kᵀr), is first added to each coil's samples. With b − Ku that puts the measured
+        samples back, and the modulus is the root sum of squares of the coils' images.
+        """
+        if not self._has_set_axis and residual is None:
             return image
-        squares = energy(image)
-        first = torch.where(
-            squares[:, 0] > torch.finfo(squares.dtype).tiny ** 0.5, image[:, 0] / modulus(squares[:, 0]), 1
-        )
-        return first * modulus(squares.sum(1)) * (squares.sum(1) > 0)
+        sets = image if self._has_set_axis else image[:, None]
+        squares = energy(sets)
+        total = squares[:, 0]
+        if self.maps is not None and self._has_set_axis:
+            # Where a later set fades out, its image grows to make up for that.
+            powers = energy(self.maps).sum(-3)
+            total = total + (squares * powers / powers.maximum(powers[:, :1]).clamp_min(_FAINT))[:, 1:].sum(1)
+        if residual is not None:
+            coils, overlap = self._fill(residual[0]), (image.conj() * residual[1]).real
+            total = (total + 2 * (overlap.sum(1) if self._has_set_axis else overlap) + energy(coils).sum(1)).relu()
+        faint = squares[:, 0] <= _FAINT
+        phase = torch.where(faint, 1, sets[:, 0] / modulus(squares[:, 0]))
+        return phase * (modulus(total) * (total > 0))
 
     @abstractmethod
     def _sample(self, coils: Tensor) -> Tensor:
@@ -78,8 +92,11 @@ class Encoding(CoilOperator):
         """b, from the scanner's k-space."""
 
     @abstractmethod
-    def noise_level(self, kspace: Tensor) -> Tensor:
-        """The standard deviation of each slice's complex noise, (S,), from k-space near unit scale."""
+    def noise_level(self, kspace: Tensor, *, between_coils: bool) -> Tensor:
+        """The standard deviation of each slice's complex noise, (S,), from k-space near unit scale.
+
+        `between_coils` picks the estimate that compares the coils.
+        """
 
     @abstractmethod
     def split(self, held_out: Tensor) -> tuple["Encoding", "Encoding"]:

@@ -7,19 +7,40 @@ from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import energy
 
+_DEAD = 1e-5  # of the strongest channel's power
+
 
 def outer_level(samples: Tensor, distance: Tensor) -> Tensor:
-    """The standard deviation of complex noise, (S,), from the median of the outermost fifth of the non-zero samples.
+    """The standard deviation of complex noise, (S,), from the median of the outermost samples.
 
     `samples` are (S, C, P), and `distance` (S or 1, P) grows from the centre of k-space. The signal that is left out
     there makes this an upper estimate.
     """
-    if not samples.shape[2]:
-        return samples.real.new_zeros(len(samples))
+    outer = _outermost(samples, distance)
+    medians = torch.where(outer, energy(samples.detach()), math.nan).nanmedian(2).values
+    # The squared modulus of complex Gaussian noise is exponential, with median σ²·ln 2.
+    return torch.where(outer.any(2)[:, 0], medians.mean(1) / math.log(2), 0).sqrt()
+
+
+def coil_level(samples: Tensor, distance: Tensor) -> Tensor:
+    """The same from what the other coils cannot predict of each coil's outermost samples.
+
+    The coils see the same signal, so far less of it is left in this estimate. It is the median over the coils.
+    """
+    outer, coils = _outermost(samples, distance), samples.shape[1]
+    samples = torch.where(outer, samples.detach(), 0)
+    covariance, count = samples @ samples.mH, outer.sum(2)
+    powers = covariance.diagonal(0, 1, 2).real
+    ridge = _DEAD * powers.amax(1, keepdim=True) + torch.finfo(powers.dtype).tiny ** 0.5
+    inverse = torch.linalg.inv_ex(covariance + torch.diag_embed(ridge.expand_as(powers))).inverse
+    unexplained = (1 / inverse.diagonal(0, 1, 2).real - ridge) / (count - coils + 1).clamp_min(1)
+    # A dead channel has no noise, and says nothing of the others'.
+    return torch.where(powers > ridge, unexplained, math.nan).nanmedian(1).values.nan_to_num(0).clamp_min(0).sqrt()
+
+
+def _outermost(samples: Tensor, distance: Tensor) -> Tensor:
+    """Marks the outermost fifth of the non-zero samples, (S, 1, P)."""
     present = (samples != 0).any(1)
     distance = torch.where(present, distance, math.inf)
     inner = ((4 * present.sum(1, keepdim=True) + 4) // 5 - 1).clamp_min(0)
-    outer = present & (distance >= distance.sort(1).values.gather(1, inner))
-    medians = torch.where(outer[:, None], energy(samples.detach()), math.nan).nanmedian(2).values
-    # The squared modulus of complex Gaussian noise is exponential, with median σ²·ln 2.
-    return torch.where(present.any(1), medians.mean(1) / math.log(2), 0).sqrt()
+    return (present & (distance >= distance.sort(1).values.gather(1, inner)))[:, None]

@@ -18,4 +18,5 @@ class SliceView:
     target: np.ndarray | None
     history: History | None
     stop_reason: str
+    warning: str | None = None
     weights: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None

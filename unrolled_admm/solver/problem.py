@@ -1,6 +1,6 @@
 """The convex problem that a layer works on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -58,11 +58,15 @@ class Problem:
         image = encoding.adjoint(self.data)
         if not is_builtin(encoding) and (shape := encoding(image).shape) != self.data.shape:
             raise InputError(f"b has shape {tuple(self.data.shape)}, but K gives {tuple(shape)}")
+        state = self.start_from(image if zero_filled else torch.zeros_like(image))
+        known = (state.data.dual if zero_filled else -self.data) if encoding.orthonormal_rows else None
+        return replace(state, misfit=known)
+
+    def start_from(self, image: Tensor) -> State:
+        """This image, with all dual variables zero."""
         zero = torch.zeros_like(image)
         tv, wavelet = (Block(term.zeros(zero), zero) for term in (self.tv_term, self.wavelet_term))
-        data = Block(torch.zeros_like(self.data), zero)
-        misfit = (data.dual if zero_filled else -self.data) if encoding.orthonormal_rows else None
-        return State(tv, wavelet, data, image if zero_filled else zero, misfit=misfit)
+        return State(tv, wavelet, Block(torch.zeros_like(self.data), zero), image)
 
     def check(self, state: State) -> None:
         """Refuse a state that was not made for this problem."""

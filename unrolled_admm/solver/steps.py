@@ -55,10 +55,22 @@ def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: Per
     return new
 
 
+def misfit(problem: Problem, image: Tensor, weight: float = -1.0) -> Block:
+    """x = Ku + weight · b, and Kᵀx. By default that is the misfit Ku − b and its gradient."""
+    encoding, data = problem.encoding, problem.data
+    dual = torch.zeros_like(data)
+    path: ModuleType = (problem.fused and kernels_for((image,), (), encoding, (dual, data))) or updates
+    return Block(*path.data_step(encoding, dual, image, data, 1.0, weight, 1.0))
+
+
 def data_violation(state: State, problem: Problem) -> Tensor:
     """Ku − b for the equality; for the other terms, what is left of their optimality condition."""
-    misfit = problem.encoding(state.image) - problem.data if state.misfit is None else state.misfit
-    return problem.data_term.violation(misfit, state.data.dual)
+    known = state.misfit
+    if known is None:
+        encoding, data = problem.encoding, problem.data
+        fused = problem.fused and kernels_for((state.image,), (), encoding, (data, data))
+        known = misfit(problem, state.image).dual if fused else encoding(state.image) - data
+    return problem.data_term.violation(known, state.data.dual)
 
 
 def next_sigma(sigma: PerSlice, state: State, problem: Problem) -> Tensor:

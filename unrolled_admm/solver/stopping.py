@@ -24,6 +24,7 @@ class Stopping:
         kkt: on the relative KKT residual.
         rlne: on the error against a reference.
         change: on the relative change of the image, which must also be falling.
+        step: on the norm of that change, for each problem.
         rel_err: on the paper's RelErr.
     """
 
@@ -32,8 +33,10 @@ class Stopping:
     kkt: float | None = None
     rlne: float | None = None
     change: float | None = None
+    step: Tensor | None = None
     rel_err: float | None = None
     _last_change: Tensor | float = field(default=0.0, init=False)
+    _last_step: Tensor | float = field(default=0.0, init=False)
 
     def reasons(
         self, done: int, before: State, state: State, problem: Problem, rlne: Tensor | None
@@ -54,12 +57,14 @@ class Stopping:
             tests["kkt"] = kkt_residuals(state, problem).kkt <= self.kkt
         if self.rlne is not None and rlne is not None:
             tests["rlne"] = rlne <= self.rlne
-        if self.change is not None and done >= _FEWEST:
+        if (self.change is not None or self.step is not None) and done >= _FEWEST:
+            step = norm_of_sum(problem, combine(problem, (state.image,), 1.0, before.image, -1.0))
+            change = step / norm_of_sum(problem, state.image)
             # The change also starts small, while the dual variables build up.
-            step = combine(problem, (state.image,), 1.0, before.image, -1.0)
-            change = norm_of_sum(problem, step) / norm_of_sum(problem, state.image)
-            tests["settled"] = (change <= self.change) & (change <= self._last_change)
-            self._last_change = change
+            tests["settled"] = (change <= (self.change or 0.0)) & (change <= self._last_change)
+            if self.step is not None:
+                tests["settled"] |= (step <= self.step) & (step <= self._last_step)
+            self._last_change, self._last_step = change, step
         # η_D is cheap, and usually the last to fall.
         if self.rel_err is not None and (dual_residual(state, problem) <= self.rel_err).any():
             tests["rel_err"] = kkt_residuals(state, problem).rel_err <= self.rel_err

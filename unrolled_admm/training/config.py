@@ -17,6 +17,7 @@ class LossConfig:
         settled: The weight of the same loss after some frozen iterations.
         tail: The fewest and the most of those iterations.
         tail_from: The share of the run that passes before `settled` counts.
+        tail_share: The share of the steps after that in which it counts.
     """
 
     l1: float = 1.0
@@ -27,11 +28,12 @@ class LossConfig:
     settled: float = 0.0
     tail: Sequence[int] = (10, 30)
     tail_from: float = 0.0
+    tail_share: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("l1", "mse", "ssim", "log_mse", "settled"):
             check_number(f"loss.{name}", getattr(self, name), at_least=0)
-        for name in ("complex", "tail_from"):
+        for name in ("complex", "tail_from", "tail_share"):
             check_number(f"loss.{name}", getattr(self, name), at_least=0, at_most=1)
         if not (self.l1 or self.mse or self.ssim or self.log_mse):
             raise InputError("loss.l1, loss.mse, loss.ssim and loss.log_mse are all zero")

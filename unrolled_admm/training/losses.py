@@ -25,6 +25,9 @@ class Loss(LossConfig):
         squares = (modulus_image - target).square()
         if self.complex and sample.truth is not None:
             squares = torch.lerp(squares, energy(image - divided(sample.truth, scale)), self.complex)
+        if sample.maps is not None:  # no model can change the pixels that the maps leave out
+            seen = (sample.maps != 0).flatten(1, -3).any(1)
+            squares = squares * crop_centre(seen, (target.shape[1], target.shape[2]))
         mse = squares.mean((1, 2))
         total = self.mse * mse + self.log_mse * (mse + _BEST_MSE).log()
         if self.l1:

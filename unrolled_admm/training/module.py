@@ -65,13 +65,15 @@ class TrainingModule(LightningModule):
     def training_step(self, batch: list[Sample], batch_idx: int) -> Tensor:
         tail, losses = 0, []
         if self.loss.settled and self.progress >= self.loss.tail_from:
-            tail = int(np.random.default_rng(self.global_step).integers(self.loss.tail[0], self.loss.tail[1] + 1))
+            rng = np.random.default_rng(self.global_step)
+            tail = int(rng.integers(self.loss.tail[0], self.loss.tail[1] + 1))
+            tail *= bool(rng.random() < self.loss.tail_share)
         for sample in batch:
             measurement = self.network.measure(sample.kspace, sample.mask, sample.maps, self.real)
             image, settled = self.network.unroll(measurement, tail)
-            loss = self.loss(measurement.result(image), sample, measurement.scale)
+            loss = self.loss(image, sample, measurement.scale)
             if settled is not None:
-                after = self.loss(measurement.result(settled), sample, measurement.scale)
+                after = self.loss(settled, sample, measurement.scale)
                 loss = torch.lerp(loss, after, 1 - 1 / (1 + self.loss.settled))
             losses.append(loss)
         loss = torch.cat(losses).mean()

@@ -18,6 +18,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io import output_paths, refuse_overwrite
 from unrolled_admm.io.atomic import DiskFullError
 from unrolled_admm.io.writers import staged_image
+from unrolled_admm.models.adaptation import check_adaptable
 from unrolled_admm.models.network import Network
 from unrolled_admm.report.terminal import print_scans, progress_bar, say, say_error
 
@@ -34,6 +35,8 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
     metrics_path = settings.output / "metrics.json"
     refuse_overwrite([metrics_path], inputs)
     network = settings.load_network(job)
+    if settings.adapt:
+        check_adaptable(network)
     model = Path(settings.checkpoint).name if settings.checkpoint else job.config["model"]["name"]
     if ranks.rank == 0:
         if model.startswith("learned_") and not settings.checkpoint:
@@ -120,6 +123,8 @@ class _Evaluation:
             signals.check()
 
         volume = reconstruct_volume(acquisition, self.network, settings, on_slices)
+        for warning in volume.record["warnings"]:
+            say(f"warning: {scan.path.name}: {warning}", error=True)
         with signals.postponed():
             with staged_image(images, volume.image, settings.format, settings.complex, scan.voxel_size):
                 self.ledger.withdraw(name)

@@ -28,6 +28,7 @@ class Settings:
     iterations: int | None
     real: bool
     converge: bool
+    adapt: bool
     format: str
     complex: bool
     figures: bool
@@ -36,7 +37,7 @@ class Settings:
     device: str
 
     def __post_init__(self) -> None:
-        for name in ("real", "converge", "complex", "figures", "resume"):
+        for name in ("real", "converge", "adapt", "complex", "figures", "resume"):
             check_flag(name, getattr(self, name))
         check_number("iterations", self.iterations, at_least=1, whole=True, optional=True)
         check_number("threads", self.threads, at_least=1, at_most=1024, whole=True, optional=True)

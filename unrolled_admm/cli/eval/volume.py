@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -14,12 +15,16 @@ from torch import Tensor
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.errors import InputError
+from unrolled_admm.models import adaptation
 from unrolled_admm.models.network import Network
+from unrolled_admm.models.result import Reconstruction
 from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.mri.fft import ifft2c
-from unrolled_admm.reconstruction import BATCH_SAMPLES, Reconstruction, reconstruct
+from unrolled_admm.mri.shapes import fit_scan
+from unrolled_admm.reconstruction import BATCH_SAMPLES, reconstruct
 from unrolled_admm.report.metrics import volume_metrics
 from unrolled_admm.report.slice_view import SliceView
+from unrolled_admm.report.terminal import say
 
 # K-space samples in a chunk, if that leaves every thread a slice: 16 MB. Many slices keep the threads evenly busy.
 _CHUNK_SAMPLES = 2**21
@@ -41,8 +46,12 @@ def reconstruct_volume(
     slices, *slice_shape = acquisition.scan.shape
     shown = slices // 2 if settings.figures else None
     volume = Volume(np.empty((slices, *acquisition.reference.shape), np.complex64 if settings.complex else np.float32))
-    per_slice: dict[str, list] = {"iterations": [], "stop_reason": [], "data_term": [], "rel_err": [], "kkt": []}
-    rows, rate, clock = [], 0.0, time.perf_counter()
+    per_slice: dict[str, list] = defaultdict(list)
+    warnings: list[str | None] = []
+    rows, rate, clock, adapted = [], 0.0, time.perf_counter(), {}
+    if settings.adapt:
+        network, steps, gain = _adapted(acquisition, network, settings, lambda: advance(0))
+        adapted = {"adapted": {"steps": steps, "gain": gain}}
 
     for start, stop in _chunks(slices, math.prod(slice_shape), shown, settings.device):
         batch = acquisition.read(start, stop)
@@ -57,6 +66,9 @@ def reconstruct_volume(
         per_slice["data_term"] += result.data_terms
         per_slice["rel_err"] += result.residuals.rel_err.tolist()
         per_slice["kkt"] += result.residuals.kkt.tolist()
+        per_slice["misfit"] += result.misfit.tolist()
+        per_slice["map_sets"] += result.map_sets
+        warnings += result.warnings
         if start == shown:
             volume.view = _view(acquisition, batch, result, start)
         advance(stop - start)
@@ -71,9 +83,37 @@ def reconstruct_volume(
         "rel_err": max(per_slice["rel_err"]),
         "kkt": max(per_slice["kkt"]),
         "seconds": time.perf_counter() - clock,
-        "slices": per_slice,
+        "warnings": _summary(warnings, per_slice["misfit"]),
+        **adapted,
+        "slices": dict(per_slice),
     }
     return volume
+
+
+def _adapted(
+    acquisition: Acquisition, network: Network, settings: Settings, check: Callable[[], None]
+) -> adaptation.Adapted:
+    """A copy of the network, tuned on a few slices. `check` may stop the run between two steps."""
+
+    def progress(step: int, most: int) -> None:
+        check()
+        if step % 4 == 0:
+            say(f"{acquisition.scan.path.name}: adapting, step {step} of at most {most}")
+
+    batches = (acquisition.read(at, at + 1) for at in adaptation.slices_to_adapt_on(acquisition.scan.shape[0]))
+    scans = [fit_scan(batch.kspace.to(settings.device), batch.mask, batch.maps) for batch in batches]
+    found = adaptation.adapt(network, scans, real=settings.real, seed=settings.acquisition.seed, progress=progress)
+    say(f"{acquisition.scan.path.name}: kept {found.steps} steps, which gain {found.gain:.2f} dB on held-out samples")
+    return found
+
+
+def _summary(warnings: list[str | None], misfits: list[float]) -> list[str]:
+    """One line for the whole scan: the worst slice's warning."""
+    if not (flagged := [index for index, warning in enumerate(warnings) if warning]):
+        return []
+    worst = max(flagged, key=misfits.__getitem__)
+    where = f"in {len(flagged)} of {len(warnings)} slices; in slice {worst} " if len(warnings) > 1 else ""
+    return [f"{where}{warnings[worst]}"]
 
 
 def _chunks(slices: int, samples: int, shown: int | None, device: str) -> list[tuple[int, int]]:
@@ -134,5 +174,6 @@ def _view(acquisition: Acquisition, batch: Batch, result: Reconstruction, index:
         target=None if batch.target is None else batch.target[0].numpy(),
         history=result.history[0] if result.history else None,
         stop_reason=result.stop_reasons[0],
+        warning=result.warnings[0],
         weights=None if weights is None else (weights.filters.cpu().numpy(), plane(weights.mu), plane(weights.lam)),
     )

@@ -79,7 +79,7 @@ class Cnn(WeightModel):
         """Complex images are split by the smooth phase of the first image."""
         encoding = measurement.encoding
         bank = FilterBank(self.filters.to(measurement.scale.dtype), encoding.shape)
-        return bank if encoding.real else PhaseSplit(bank, smooth_phase(encoding.first_image(measurement.data)))
+        return bank if encoding.real else PhaseSplit(bank, smooth_phase(measurement.first))
 
     def forward(self, image: Tensor, context: Context, memory: Tensor | None) -> Factors:
         squares = energies(context.problem, context.problem.wavelet, self.damped(image)).flatten(0, -4)

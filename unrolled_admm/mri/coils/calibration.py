@@ -1,28 +1,60 @@
-"""The fully sampled block around the centre of k-space, from which coil maps are estimated."""
+"""The fully sampled patches around the peak of k-space, from which coil maps are estimated."""
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.operators.arithmetic import energy
 
-MOST_LINES = 24
 FEWEST_LINES = 5
+_REACH = 24  # no patch lies further than this from the peak
+_LARGEST_PATCH = 6
+_MOST_PATCHES = 320
 
 
-def calibration_region(mask: Tensor) -> tuple[slice, slice]:
-    """The rows and columns of the best fully sampled rectangle that holds DC, in a boolean centred mask (H, W).
+def calibration_patches(kspace: Tensor, mask: Tensor) -> Tensor:
+    """The complete patches (C, height, width, count) nearest to the peak of k-space (C, H, W), with its mask (H, W).
 
-    It lies within the central MOST_LINES × MOST_LINES samples, and need not be symmetric about DC.
+    A patch spans a third of the fully sampled block. Larger ones would be too few to span their subspace.
 
     Raises:
-        InputError: if no such rectangle has FEWEST_LINES samples a side.
+        InputError: if the block has fewer than FEWEST_LINES samples a side.
     """
-    top, left = (max(length // 2 - MOST_LINES // 2, 0) for length in mask.shape)
-    window = mask[top : top + MOST_LINES, left : left + MOST_LINES].cpu().numpy()
-    row, column = mask.shape[0] // 2 - top, mask.shape[1] // 2 - left
+    peak = find_peak(kspace, mask)
+    top, left = (max(at - _REACH, 0) for at in peak)
+    window = (slice(top, peak[0] + _REACH), slice(left, peak[1] + _REACH))
+    kspace, mask, centre = kspace[:, *window], mask[window], (peak[0] - top, peak[1] - left)
+    height, width = (min((length + 1) // 3, _LARGEST_PATCH) for length in _block_size(mask.numpy(), *centre))
+    rows, columns = mask.unfold(0, height, 1).unfold(1, width, 1).flatten(2).all(2).nonzero().T
+    distances = (2 * (rows - centre[0]) + height - 1).square() + (2 * (columns - centre[1]) + width - 1).square()
+    nearest = distances.argsort(stable=True)[:_MOST_PATCHES]
+    return kspace.unfold(1, height, 1).unfold(2, width, 1)[:, rows[nearest], columns[nearest]].movedim(1, -1)
 
-    # full[i, j] marks the columns that are sampled from i rows above DC to j rows below it.
-    full = np.logical_and.accumulate(window[row::-1])[:, None] & np.logical_and.accumulate(window[row:])
+
+def find_peak(kspace: Tensor, mask: Tensor) -> tuple[int, int]:
+    """The middle of the 5 × 5 samples that are brightest as a whole, so that one spike does not count.
+
+    Where k-space has no clear peak, as in a slice of pure noise, it is the centre of the array.
+    """
+
+    def pooled(values: Tensor) -> Tensor:
+        return avg_pool2d(values[None], FEWEST_LINES, 1, FEWEST_LINES // 2)[0]
+
+    brightness, complete = pooled(energy(kspace).sum(0).pow(0.125) * mask), pooled(mask.float()) > 0.99
+    brightness = brightness * complete if complete.any() else brightness
+    centre = (mask.shape[0] // 2, mask.shape[1] // 2)
+    if complete[centre] and brightness.max() < 1.1 * brightness[centre]:
+        return centre
+    row, column = torch.unravel_index(brightness.argmax(), brightness.shape)
+    return int(row), int(column)
+
+
+def _block_size(mask: np.ndarray, row: int, column: int) -> tuple[int, int]:
+    """The sides of the best fully sampled rectangle that holds this sample."""
+    # full[i, j] marks the columns that are sampled from i rows above it to j rows below it.
+    full = np.logical_and.accumulate(mask[row::-1])[:, None] & np.logical_and.accumulate(mask[row:])
     before = np.logical_and.accumulate(full[..., column::-1], -1).sum(-1)
     after = np.logical_and.accumulate(full[..., column:], -1).sum(-1)
     heights = np.indices(before.shape).sum(0) + 1
@@ -37,5 +69,4 @@ def calibration_region(mask: Tensor) -> tuple[slice, slice]:
             f"too few calibration lines for coil maps: {found} fully sampled at the centre of k-space, and "
             f"{FEWEST_LINES} × {FEWEST_LINES} are needed; use a mask with a wider centre, or give the maps"
         )
-    first_row, first_column = top + row - int(best[0]), left + column - int(before[best]) + 1
-    return slice(first_row, first_row + int(heights[best])), slice(first_column, first_column + int(widths[best]))
+    return int(heights[best]), int(widths[best])

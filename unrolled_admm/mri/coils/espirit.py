@@ -1,71 +1,111 @@
-"""Coil maps by ESPIRiT (Uecker et al., Magn. Reson. Med. 71, 2014), with one set of maps.
+"""Coil maps by ESPIRiT (Uecker et al., Magn. Reson. Med. 71, 2014), with one or two sets.
 
 Patches of the calibration region span a subspace. In the image, the projection onto it acts on each pixel as a C × C
-matrix, whose leading eigenvector holds the coils' sensitivities there. That matrix is a trigonometric polynomial of
-low degree, so the eigenvectors are found on a coarse grid and interpolated.
+matrix. Its eigenvectors with an eigenvalue near 1 are the coils' sensitivities there: one in the object, none in the
+air, and two where the object folds over itself. That matrix is a trigonometric polynomial of low degree, so the
+eigenvectors are found on a coarse grid and interpolated.
 """
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.mri.coils.calibration import calibration_region
-from unrolled_admm.mri.scale import divided, largest_part
-from unrolled_admm.operators.arithmetic import energy
+from unrolled_admm.operators.arithmetic import energy, modulus, real_dtype
 
-_KERNEL = 6
-_THRESHOLD = 1e-3  # on the squared singular values, relative to the largest
+_MOST_COILS = 16  # more are compressed to this many first
+_FLOOR = 1e-5  # of the patches' squared singular values, relative to the largest: anything below is left out
+_NOISE_MARGIN = 3.0  # and so is anything below this multiple of the largest that noise alone would give
+_CEILING = 1e-3  # but nothing above this, so that a very noisy scan keeps its whole object
 _GRID = 32
 _SQUARINGS = 3
 _POWER_STEPS = 4
+#: The eigenvalues between which each set fades in, on a scan whose object has eigenvalue 1.
+_FADES = ((0.6, 0.85), (0.8, 0.95))
 
 
-@torch.no_grad()
-def estimate_maps(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Maps (S, C, H, W) with unit sum of squares, from centred k-space and its boolean mask (S, H or 1, W).
+class Eigenmaps(NamedTuple):
+    """ESPIRiT on the coarse grid.
 
-    They are not cropped to the object. Their phase is relative to the strongest virtual coil.
+    Attributes:
+        vectors: the two leading eigenvectors, (2, C, h, w). Each is longer where its phase is more certain.
+        values: their eigenvalues, (2, h, w). They are raised so that the first is 1 in the object.
+        brightness: the low-resolution image's share of the energy at each point, (h, w).
     """
-    slices, _, height, width = kspace.shape
-    maps = torch.zeros_like(kspace, memory_format=torch.contiguous_format)
-    with torch.autocast(kspace.device.type, enabled=False):
-        for coils, sampled, result in zip(kspace, mask.expand(slices, height, width), maps, strict=True):
-            rows, columns = calibration_region(sampled)
-            block = coils[None, :, rows, columns]
-            if block.any():
-                result.copy_(_slice_maps(divided(block, largest_part(block))[0], (height, width)))
-    return maps
+
+    vectors: Tensor
+    values: Tensor
+    brightness: Tensor
 
 
-def _slice_maps(block: Tensor, shape: tuple[int, int]) -> Tensor:
-    kernel = [min(_KERNEL, (length + 1) // 2) for length in block.shape[1:]]
-    grid = [min(_GRID, length) for length in shape]
-    matrices = _pixel_matrices(_projector(block, kernel), kernel, grid)
-    samples = block.flatten(1)
-    strongest = torch.linalg.eigh(samples @ samples.mH).eigenvectors[:, -1]
-    coarse = _leading(matrices, strongest).T.reshape(-1, *grid)
-    rows, columns = (_interpolation(fine, points).to(block.real) for fine, points in zip(shape, grid, strict=True))
-    planes = rows @ (torch.stack([coarse.real, coarse.imag]) @ columns.T)
-    planes *= _inverse_root(planes.square().sum((0, 1)))
-    return torch.complex(planes[0], planes[1])
+def eigenmaps(patches: Tensor, shape: tuple[int, int]) -> Eigenmaps:
+    """For calibration patches (C, height, width, count) near unit scale, and an image of this shape.
+
+    The phase of each set is relative to one of the strongest virtual coils.
+    """
+    samples = patches.flatten(1)
+    virtual = torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(1)[:, :_MOST_COILS]
+    patches = (virtual.mH @ samples).unflatten(1, patches.shape[1:])
+    kernel, grid = patches.shape[1:3], [min(_GRID, length) for length in shape]
+    basis, powers = _signal_space(patches.flatten(0, 2))
+    vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid))
+    by_coil = (basis * powers.sqrt()).unflatten(0, (len(patches), -1)).transpose(0, 1).flatten(1)
+    brightness = _pixel_matrices(by_coil @ by_coil.mH, kernel, grid).real.flatten().clamp_min(0)
+    brightness = brightness / brightness.sum()
+    # Few patches leave the subspace incomplete, and the eigenvalues low even in the object.
+    order = values[:, 0].argsort()
+    usual = values[order[(brightness[order].cumsum(0) < 0.1).sum()], 0]
+    values = values / usual
+    return Eigenmaps(
+        (virtual @ vectors).permute(2, 1, 0).unflatten(2, grid), values.T.unflatten(1, grid), brightness.reshape(grid)
+    )
 
 
-def _inverse_root(squares: Tensor) -> Tensor:
-    return squares.clamp_min(torch.finfo(squares.dtype).tiny).rsqrt()
+def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Maps (S, sets, C, H, W) from a stack of the first sets of `Eigenmaps`, on their device.
+
+    At each pixel the sets are orthogonal. Each has length 1 where its eigenvalue is high, and fades to 0 below that.
+    """
+    rows, columns = (
+        _interpolation(fine, points).to(real_dtype(vectors)).to(vectors.device)
+        for fine, points in zip(shape, vectors.shape[-2:], strict=True)
+    )
+    planes, values = (rows @ (each @ columns.T) for each in (torch.stack([vectors.real, vectors.imag]), values))
+    maps = []
+    for (real, imaginary), value, (low, high) in zip(planes.unbind(2), values.unbind(1), _FADES, strict=False):
+        vector, squares = torch.complex(real, imaginary), (real.square() + imaginary.square()).sum(1, keepdim=True)
+        if maps:
+            first = maps[0]
+            vector = vector - first * (first.conj() * vector).sum(1, keepdim=True)
+            squares = energy(vector).sum(1, keepdim=True)
+        share = ((value[:, None] - low) / (high - low)).clamp(0, 1)
+        gain = share.square() * (3 - 2 * share) / modulus(squares)
+        maps.append(torch.view_as_complex(torch.view_as_real(vector) * gain[..., None]))
+    return torch.stack(maps, 1) if len(maps) > 1 else maps[0][:, None]
 
 
-def _projector(block: Tensor, kernel: list[int]) -> Tensor:
-    """The projection onto the span of the block's patches, from the smaller of their two Gram matrices."""
-    patches = block.unfold(1, kernel[0], 1).unfold(2, kernel[1], 1).permute(0, 3, 4, 1, 2).flatten(3).flatten(0, 2)
-    tall = patches.shape[0] > patches.shape[1]
-    values, vectors = torch.linalg.eigh(patches.mH @ patches if tall else patches @ patches.mH)
-    kept = values > _THRESHOLD * values[-1]
-    basis = patches @ vectors[:, kept] / values[kept].sqrt() if tall else vectors[:, kept]
-    return basis @ basis.mH
+def _signal_space(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The left singular vectors that stand out of the noise, and their squared singular values."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    powers, vectors = torch.linalg.eigh(matrix.mH @ matrix if tall else matrix @ matrix.mH)
+    # The weakest values are noise, and the Marchenko-Pastur law tells from them how far up the noise reaches.
+    noise = powers[int(0.3 * len(powers))] / _noise_quantile(min(matrix.shape) / max(matrix.shape), 0.3)
+    kept = powers > torch.maximum(_FLOOR * powers[-1], torch.minimum(_NOISE_MARGIN * noise, _CEILING * powers[-1]))
+    return matrix @ vectors[:, kept] / powers[kept].sqrt() if tall else vectors[:, kept], powers[kept]
 
 
-def _pixel_matrices(projector: Tensor, kernel: list[int], grid: list[int]) -> Tensor:
+def _noise_quantile(aspect: float, share: float) -> float:
+    """That quantile of the squared singular values of a noise matrix, over the largest."""
+    low, high = (1 - aspect**0.5) ** 2, (1 + aspect**0.5) ** 2
+    values = np.linspace(low, high, 1002)[1:-1]
+    mass = np.cumsum(np.sqrt((high - values) * (values - low)) / values)
+    return float(values[np.searchsorted(mass, share * mass[-1])] / high)
+
+
+def _pixel_matrices(projector: Tensor, kernel: torch.Size, grid: list[int]) -> Tensor:
     """The projection's C × C matrix at each point of the grid: a Fourier sum over pairs of places in a patch."""
 
     def waves(points: int, taps: int) -> Tensor:
@@ -80,22 +120,31 @@ def _pixel_matrices(projector: Tensor, kernel: list[int], grid: list[int]) -> Te
     return (rows @ half.flatten(1)).reshape(-1, coils, coils)
 
 
-def _leading(matrices: Tensor, guide: Tensor) -> Tensor:
-    """The leading eigenvectors, by power iteration from `guide`, which also fixes their phase.
+def _leading_pair(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Two eigenvectors (n, C, 2) and their eigenvalues, by subspace iteration from the first two coils.
 
-    Each is weighted by its overlap with the guide, so that those of uncertain phase count little when interpolated.
+    Unlike an exact decomposition it changes smoothly where the two eigenvalues meet, and it fixes the phase.
     """
+
+    def unit(vectors: Tensor) -> Tensor:
+        return vectors / modulus(energy(vectors).sum(1, keepdim=True))
+
+    power = matrices / matrices.diagonal(0, 1, 2).real.sum(1).clamp_min(1e-12)[:, None, None]
     for _ in range(_SQUARINGS):
-        matrices = matrices @ matrices
-    vectors = guide[:, None]
+        power = power @ power
+    vectors = torch.eye(matrices.shape[1], 2, dtype=matrices.dtype)
     for _ in range(_POWER_STEPS):
-        vectors = matrices @ vectors
-        vectors = vectors * _inverse_root(energy(vectors).sum(1, keepdim=True))
-    return vectors[..., 0] * (vectors[..., 0].conj() * guide).sum(1, keepdim=True).abs()
+        first, second = (power @ vectors).unbind(2)
+        first = unit(first)
+        vectors = torch.stack([first, unit(second - first * (first.conj() * second).sum(1, keepdim=True))], 2)
+    values = (vectors.conj() * (matrices @ vectors)).sum(1).real
+    return vectors * vectors.diagonal(0, 1, 2).abs()[:, None], values
 
 
+@lru_cache(maxsize=16)
 def _interpolation(fine: int, points: int) -> Tensor:
     """The matrix of periodic cubic (Catmull-Rom) interpolation from `points` samples to `fine` pixels."""
-    position = ((torch.arange(fine, dtype=torch.float64) - fine // 2) / fine + 0.5) * points
-    d = ((position[:, None] - torch.arange(points) + points / 2) % points - points / 2).abs()
-    return torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, torch.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0))
+    position = ((np.arange(fine) - fine // 2) / fine + 0.5) * points
+    d = np.abs((position[:, None] - np.arange(points) + points / 2) % points - points / 2)
+    weights = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, np.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0))
+    return torch.from_numpy(weights)

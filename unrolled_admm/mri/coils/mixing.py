@@ -7,9 +7,12 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri.scale import divided, largest_part
 
 
-def _mixed(matrix: Tensor, *arrays: Tensor) -> tuple[Tensor, Tensor]:
-    kspace, maps = ((matrix.to(array) @ array.flatten(2)).unflatten(2, array.shape[2:]) for array in arrays)
-    return kspace, maps
+def _mixed(matrix: Tensor, kspace: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+    def mixed(array: Tensor) -> Tensor:
+        each = matrix[:, None] if array.ndim == 5 and matrix.ndim == 3 else matrix  # every set of a slice alike
+        return (each.to(array) @ array.flatten(-2)).unflatten(-1, array.shape[-2:])
+
+    return mixed(kspace), mixed(maps)
 
 
 def whiten(kspace: Tensor, noise: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The figures of one scan."""
 
 import math
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,8 @@ def draw_scan(path: Path, view: SliceView, model: str) -> Path:
     tall = float(np.clip(view.image.shape[0] / view.image.shape[1], 0.5, 1.6)) * 3.3 + 0.5
     figure = new_figure(f"{view.title}  ·  {model}", 3.5 * columns, tall + 3.5)
     upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(tall, 3.2)).flat
+    if view.warning:
+        upper.suptitle(textwrap.fill(f"Warning: {view.warning}", 38 * columns), color="firebrick", fontsize=11)
 
     truth = view.image if target is None else target
     peak = float(truth.max()) or 1.0

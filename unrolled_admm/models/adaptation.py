@@ -1,0 +1,142 @@
+"""Tuning a copy of a network on one scan's own samples, with no reference.
+
+Each step hides some of the samples, reconstructs from the rest, and lowers the error on the hidden ones. A further set
+of samples is never trained on, and decides where to stop. See Yaman et al., Zero-Shot Self-Supervised Learning for MRI
+Reconstruction, 2022.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.models.network import Network
+from unrolled_admm.mri.cartesian import Cartesian
+from unrolled_admm.mri.fft import fft2c, ifft2c
+from unrolled_admm.mri.sampling.held_out import held_out
+from unrolled_admm.mri.sampling.layout import is_line_mask
+from unrolled_admm.mri.scale import divided, largest_part
+from unrolled_admm.mri.shapes import Arrays
+from unrolled_admm.operators.arithmetic import energy, scaled
+
+_SLICES = 3
+_STRIP_PIXELS = 10_000
+_MOST_PIECES = 6
+_ROUNDS, _STEPS_PER_ROUND = 4, 4
+_STOP_SHARE, _STEP_SHARE = 0.08, 0.15
+_NETWORK_RATE, _SCALAR_RATE = 4e-4, 1.5e-2
+_LINES = False
+
+
+class Adapted(NamedTuple):
+    """The tuned copy, the steps that it keeps, and by how many dB they lower the error on the samples held out."""
+
+    network: Network
+    steps: int
+    gain: float
+
+
+class _Piece(NamedTuple):
+    """A slice or a strip of one. `mask` leaves out the samples `stop`, which only decide where to stop."""
+
+    kspace: Tensor
+    mask: Tensor
+    maps: Tensor | None
+    stop: Tensor
+
+
+def slices_to_adapt_on(count: int) -> list[int]:
+    """A few of a volume's slices, spread over its middle."""
+    return sorted({count * (2 * step + 3) // (2 * _SLICES + 4) for step in range(_SLICES)})
+
+
+def check_adaptable(network: Network) -> None:
+    """Refuse a model that has nothing to tune."""
+    if next(network.parameters(), None) is None:
+        raise InputError("adapt=true needs a model with learned weights, such as pretrained")
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def adapt(
+    network: Network, slices: Sequence[Arrays], *, real: bool, seed: int, progress: Callable[[int, int], None]
+) -> Adapted:
+    """Tune a copy of `network` on these slices of a scan. `progress` is told each step, and the most there can be."""
+    check_adaptable(network)
+    rng, lines = np.random.default_rng(seed), slices[0].kspace.shape[1] == 1 or _LINES
+    pieces = _pieces(slices, rng, lines=lines)
+    tuned = copy.deepcopy(network).requires_grad_()
+    if not pieces:
+        return Adapted(tuned, 0, 0.0)
+    groups = [{"params": [*tuned.layers.parameters(), *tuned.schedule.parameters()], "lr": _SCALAR_RATE}]
+    if tuned.regularizer is not None:
+        groups.append({"params": list(tuned.regularizer.parameters()), "lr": _NETWORK_RATE})
+        tuned.regularizer.feedback = 0.5
+    optimiser = torch.optim.Adam(groups, betas=(0.7, 0.99))
+
+    @torch.no_grad()
+    def score() -> float:
+        errors = [prediction_error(tuned, each.kspace, each.mask, each.stop, each.maps, real) for each in pieces]
+        return float(-10 * torch.stack(errors).sum().log10())
+
+    start = score()
+    best, weights, most = Adapted(tuned, 0, 0.0), copy.deepcopy(tuned.state_dict()), _ROUNDS * _STEPS_PER_ROUND
+    for step in range(1, most + 1):
+        kspace, mask, maps, _ = pieces[step % len(pieces)]
+        hidden = held_out(mask, _STEP_SHARE, rng, lines=lines)
+        optimiser.zero_grad()
+        prediction_error(tuned, kspace, mask & ~hidden, hidden, maps, real).log().sum().backward()
+        torch.nn.utils.clip_grad_norm_(tuned.parameters(), 1.0)
+        optimiser.step()
+        progress(step, most)
+        if step % _STEPS_PER_ROUND == 0:
+            if not (gain := score() - start) > best.gain:
+                break
+            best, weights = Adapted(tuned, step, gain), copy.deepcopy(tuned.state_dict())
+    tuned.load_state_dict(weights)
+    return best
+
+
+def prediction_error(
+    network: Network, kspace: Tensor, given: Tensor, hidden: Tensor, maps: Tensor | None, real: bool
+) -> Tensor:
+    """For each slice, the squared error on the samples `hidden` of the image that the samples `given` lead to."""
+    measurement = network.measure(kspace, given, maps, real)
+    image = scaled(network.finish(*network.run_layers(measurement)[:2]).image, measurement.scale)
+    whole = Cartesian(given | hidden, measurement.encoding.shape, maps, real=real, squared_norm=1.0)
+    _, unseen = whole.split(hidden)
+    return energy(unseen(image) - unseen.pack(kspace)).flatten(1).sum(1) + torch.finfo(measurement.scale.dtype).tiny
+
+
+def _pieces(slices: Sequence[Arrays], rng: np.random.Generator, *, lines: bool) -> list[_Piece]:
+    """The brightest parts of the scan that have samples to spare."""
+    scale, parts = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True), []
+    for kspace, mask, maps, _ in slices:
+        # The copies are ordinary tensors, also if the caller works in inference mode.
+        parts += _strips(divided(kspace * mask[:, None], scale), mask.clone(), None if maps is None else maps.clone())
+    powers = [float(energy(part[0]).sum()) for part in parts]
+    pieces = []
+    for index in np.argsort(powers)[::-1][:_MOST_PIECES]:
+        one, mask, maps = parts[index]
+        mask = mask if lines else mask.expand(-1, one.shape[2], -1)
+        stop = held_out(mask, _STOP_SHARE, rng, lines=lines)
+        if powers[index] > 0.05 * max(powers) and stop.any():
+            pieces.append(_Piece(one, mask & ~stop, maps, stop))
+    return pieces
+
+
+def _strips(kspace: Tensor, mask: Tensor, maps: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    """Under a line mask, the rows of the image are problems of their own, and a step on a few of them is cheap."""
+    height, width = kspace.shape[2:]
+    count = max(round(height * width / _STRIP_PIXELS), 1) if is_line_mask(mask) else 1
+    if count == 1:
+        yield kspace, mask, maps
+        return
+    rows, size = ifft2c(kspace), height // count // 4 * 4 or 1
+    for top in range((height - count * size) // 2, height - size + 1, size)[:count]:
+        strip = fft2c(rows[:, :, top : top + size]) * mask[:, None, :1]
+        yield strip, mask[:, :1], None if maps is None else maps[..., top : top + size, :]
