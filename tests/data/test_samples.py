@@ -11,14 +11,19 @@ import torch
 from skimage.metrics import structural_similarity
 from torch.utils.data import DataLoader
 
+from unrolled_admm import reconstruct
 from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig
 from unrolled_admm.data.datasets import Sample, TrainingSet, ValidationSet, group_by_shape
 from unrolled_admm.data.folders import open_volumes
+from unrolled_admm.data.simulation import folded
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.mri.fft import fft2c
 from unrolled_admm.mri.sampling.masks import MaskConfig
 from unrolled_admm.training.data_module import Stream
 from unrolled_admm.training.losses import Loss
+
+#: The changes that apply only together with others.
+NEEDS = {"estimated_maps": ["coils"], "fold_over": ["coils", "estimated_maps"], "no_centre": ["coils"]}
 
 
 def volumes(folder, **config):
@@ -71,11 +76,25 @@ def test_the_target_does_not_reach_the_input(root, tmp_path):
 
 @pytest.mark.parametrize("change", [item.name for item in fields(AugmentConfig)])
 def test_each_change_alters_the_sample_and_keeps_it_consistent(root, change):
-    plain, sample = (training(root / "train", [[64, 64]], **changes)[3, 1] for changes in ({}, {change: 1.0}))
-    assert sample.kspace.shape != plain.kspace.shape or not torch.allclose(sample.kspace, plain.kspace)
+    base = dict.fromkeys(NEEDS.get(change, ()), 1.0)
+    plain, sample = (training(root / "train", [[20, 20]], **base, **more)[0, 1] for more in ({}, {change: 1.0}))
+    ours, theirs = ((each.maps if change == "estimated_maps" else each.kspace) for each in (sample, plain))
+    assert ours.shape != theirs.shape or not torch.allclose(ours, theirs)
+    assert sample.target.shape == sample.mask.shape == (1, 20, 20)
+    assert not (sample.kspace * ~sample.mask[:, None]).any()
+    if "estimated_maps" in (change, *base):
+        assert (
+            reconstruct(*sample[:2], maps=sample.maps).image.abs() - sample.target
+        ).norm() < 0.5 * sample.target.norm()
+        return
     coils = sample.truth[:, None] * (1 if sample.maps is None else sample.maps)
     assert torch.allclose(fft2c(coils) * sample.mask[:, None], sample.kspace, atol=1e-5) == (change != "input_noise")
     torch.testing.assert_close(sample.truth.abs(), sample.target)
+
+
+def test_folding_is_what_keeping_every_other_line_does():
+    coils = torch.randn(2, 4, 12, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(fft2c(folded(coils, 6)), 2**0.5 * fft2c(coils)[..., ::2])
 
 
 def test_images_train_too_and_a_strip_keeps_its_line_mask(tmp_path):

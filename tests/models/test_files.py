@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 from toy import scan, shaken
 
 from unrolled_admm import InputError, load_model, reconstruct
@@ -88,3 +89,13 @@ def test_a_write_that_is_cut_short_leaves_the_old_checkpoint(tmp_path, monkeypat
     with pytest.raises(KeyboardInterrupt):
         save_network(shaken("learned_scalars", layers=2), path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_old_torch_warns_of_other_peoples_checkpoints_only(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", TorchVersion("2.9.1+cu128"))
+    load_model("pretrained")
+    with pytest.warns(UserWarning, match=r"upgrade to torch 2\.10"):
+        load_model(FIXTURES / "format1_regularizer.ckpt")
+    monkeypatch.setattr(torch, "__version__", TorchVersion("2.10.0"))
+    load_model(FIXTURES / "format1_regularizer.ckpt")

@@ -123,8 +123,8 @@ def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, wor
         (tmp_path / split).mkdir()
         with h5py.File(tmp_path / split / "a.h5", "w") as file:
             file["kspace"] = fft2c(coils)[None].numpy()
-    calls, estimate = [], espirit.estimate_maps
-    monkeypatch.setattr(espirit, "estimate_maps", lambda *arguments: calls.append(1) or estimate(*arguments))
+    calls, estimate = [], espirit.eigenmaps
+    monkeypatch.setattr(espirit, "eigenmaps", lambda *given, **named: calls.append(1) or estimate(*given, **named))
     masks = ("mask=random", "mask.acceleration=2", "mask.centre_fraction=0.4", "trainer.validate_every=2")
     assert run(tmp_path, tmp_path / "run", *masks, *words) == 0
     assert len(calls) == 4  # each slice once in the check before training, and once for the cache

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.network import Network
@@ -26,10 +27,9 @@ from unrolled_admm.operators.arithmetic import energy, scaled
 _SLICES = 3
 _STRIP_PIXELS = 10_000
 _MOST_PIECES = 6
-_ROUNDS, _STEPS_PER_ROUND = 4, 4
+_ROUNDS, _STEPS_PER_ROUND, _WARM_UP = 3, 6, 4
 _STOP_SHARE, _STEP_SHARE = 0.08, 0.15
-_NETWORK_RATE, _SCALAR_RATE = 4e-4, 1.5e-2
-_LINES = False
+_NETWORK_RATE, _SCALAR_RATE = 5e-4, 1.5e-2
 
 
 class Adapted(NamedTuple):
@@ -67,8 +67,8 @@ def adapt(
 ) -> Adapted:
     """Tune a copy of `network` on these slices of a scan. `progress` is told each step, and the most there can be."""
     check_adaptable(network)
-    rng, lines = np.random.default_rng(seed), slices[0].kspace.shape[1] == 1 or _LINES
-    pieces = _pieces(slices, rng, lines=lines)
+    rng = np.random.default_rng(seed)
+    pieces = _pieces(slices, rng)
     tuned = copy.deepcopy(network).requires_grad_()
     if not pieces:
         return Adapted(tuned, 0, 0.0)
@@ -76,7 +76,8 @@ def adapt(
     if tuned.regularizer is not None:
         groups.append({"params": list(tuned.regularizer.parameters()), "lr": _NETWORK_RATE})
         tuned.regularizer.feedback = 0.5
-    optimiser = torch.optim.Adam(groups, betas=(0.7, 0.99))
+    optimiser, most = torch.optim.Adam(groups, betas=(0.7, 0.99)), _ROUNDS * _STEPS_PER_ROUND
+    schedule = LambdaLR(optimiser, lambda done: min((done + 1) / _WARM_UP, 1, 2 * (1 - done / most)))
 
     @torch.no_grad()
     def score() -> float:
@@ -84,19 +85,21 @@ def adapt(
         return float(-10 * torch.stack(errors).sum().log10())
 
     start = score()
-    best, weights, most = Adapted(tuned, 0, 0.0), copy.deepcopy(tuned.state_dict()), _ROUNDS * _STEPS_PER_ROUND
+    best, weights = Adapted(tuned, 0, 0.0), copy.deepcopy(tuned.state_dict())
     for step in range(1, most + 1):
         kspace, mask, maps, _ = pieces[step % len(pieces)]
-        hidden = held_out(mask, _STEP_SHARE, rng, lines=lines)
+        hidden = held_out(mask, _STEP_SHARE, rng)
         optimiser.zero_grad()
         prediction_error(tuned, kspace, mask & ~hidden, hidden, maps, real).log().sum().backward()
         torch.nn.utils.clip_grad_norm_(tuned.parameters(), 1.0)
         optimiser.step()
+        schedule.step()
         progress(step, most)
         if step % _STEPS_PER_ROUND == 0:
-            if not (gain := score() - start) > best.gain:
+            if (gain := score() - start) > best.gain:
+                best, weights = Adapted(tuned, step, gain), copy.deepcopy(tuned.state_dict())
+            elif step > best.steps + _STEPS_PER_ROUND:  # two rounds without a gain
                 break
-            best, weights = Adapted(tuned, step, gain), copy.deepcopy(tuned.state_dict())
     tuned.load_state_dict(weights)
     return best
 
@@ -112,7 +115,7 @@ def prediction_error(
     return energy(unseen(image) - unseen.pack(kspace)).flatten(1).sum(1) + torch.finfo(measurement.scale.dtype).tiny
 
 
-def _pieces(slices: Sequence[Arrays], rng: np.random.Generator, *, lines: bool) -> list[_Piece]:
+def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
     """The brightest parts of the scan that have samples to spare."""
     scale, parts = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True), []
     for kspace, mask, maps, _ in slices:
@@ -122,8 +125,7 @@ def _pieces(slices: Sequence[Arrays], rng: np.random.Generator, *, lines: bool) 
     pieces = []
     for index in np.argsort(powers)[::-1][:_MOST_PIECES]:
         one, mask, maps = parts[index]
-        mask = mask if lines else mask.expand(-1, one.shape[2], -1)
-        stop = held_out(mask, _STOP_SHARE, rng, lines=lines)
+        stop = held_out(mask, _STOP_SHARE, rng)
         if powers[index] > 0.05 * max(powers) and stop.any():
             pieces.append(_Piece(one, mask & ~stop, maps, stop))
     return pieces

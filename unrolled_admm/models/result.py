@@ -9,6 +9,7 @@ from torch import Tensor
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.solve import History, Solution
 from unrolled_admm.mri.measurement import Measurement
+from unrolled_admm.mri.noise_level import median_level
 from unrolled_admm.operators import FilterBank
 from unrolled_admm.operators.arithmetic import norm
 from unrolled_admm.operators.phase_split import PhaseSplit
@@ -16,7 +17,7 @@ from unrolled_admm.solver.data_terms import Penalty
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals
 
-_FAR_ABOVE_NOISE = 1.5  # a sound multi-coil scan gives 0.6 to 1
+_FAR_ABOVE_NOISE = 1.6
 _NEGLIGIBLE = 0.05  # of the data. Coil maps are never exact, and in a quiet scan that alone is above the noise.
 
 
@@ -64,7 +65,11 @@ def of_solution(network: Network, measurement: Measurement, found: Solution, *, 
     """The result for one batch."""
     data, sets = measurement.data, set_counts(measurement.encoding.maps, len(measurement.data))
     error = norm(found.misfit)
-    noise = measurement.noise * (measurement.encoding.counts.to(error) * data.shape[1]).sqrt()
+    level = measurement.noise
+    if data.shape[1] > 1 and data.shape[2]:
+        # Both are upper estimates. A fault leaves most of the misfit to a few samples, and hardly moves its median.
+        level = level.minimum(median_level(found.misfit, (data != 0).any(1, keepdim=True)))
+    noise = level * (measurement.encoding.counts.to(error) * data.shape[1]).sqrt()
     ratio = torch.where(noise > 0, error / noise, 0)
     rows = zip(ratio.tolist(), (error > _NEGLIGIBLE * norm(data)).tolist(), sets, strict=True)
     return Reconstruction(

@@ -10,6 +10,7 @@ from unrolled_admm.solver.scalars import Scalar
 
 _FULL = 0.999  # not 1: a few samples of a full scan are zero by chance, and then count as missing
 _QUIETEST = 0.1  # below this share of `coil_noise`, the errors of the coil maps exceed the noise
+_LOUD = 0.04  # γ follows the noise above this, in place of μ and Λ, which would make the steps too long
 
 
 def scalar_per_layer(config: ModelConfig, name: str) -> list[Scalar]:
@@ -32,9 +33,9 @@ def follows_noise(config: ModelConfig, measurement: Measurement) -> bool:
 
 
 def noise_factor(config: ModelConfig, measurement: Measurement) -> Tensor:
-    """The factor on μ and Λ, (S,). It is in proportion to the noise in Kᵀb, so it does not depend on the scale."""
+    """The factor on μ and Λ, (S,). It is in proportion to the noise in Kᵀb."""
     assert config.coil_noise is not None
-    return (measurement.noise * measurement.rate.sqrt() / config.coil_noise).clamp_min(_QUIETEST)
+    return (measurement.noise.clamp_max(_LOUD) * measurement.rate.sqrt() / config.coil_noise).clamp_min(_QUIETEST)
 
 
 class LayerWeights(nn.Module):
@@ -67,6 +68,10 @@ class LayerWeights(nn.Module):
         gamma = self.value("noise_gain", measurement) * noise.square()
         if measurement.encoding.maps is not None:
             # Coil maps are never exact, so Ku = b has no solution even without noise.
-            return Penalty(floor if follows_noise(config, measurement) else gamma + floor)
+            if follows_noise(config, measurement):
+                return Penalty(
+                    torch.maximum(floor * (noise / _LOUD).clamp_min(1), gamma / noise_factor(config, measurement))
+                )
+            return Penalty(gamma + floor)
         # One fully sampled coil leaves nothing to reconstruct: the answer is its inverse FFT.
         return Penalty(torch.where(measurement.rate < _FULL, gamma, 0))

@@ -16,10 +16,14 @@ def outer_level(samples: Tensor, distance: Tensor) -> Tensor:
     `samples` are (S, C, P), and `distance` (S or 1, P) grows from the centre of k-space. The signal that is left out
     there makes this an upper estimate.
     """
-    outer = _outermost(samples, distance)
-    medians = torch.where(outer, energy(samples.detach()), math.nan).nanmedian(2).values
+    return median_level(samples, _outermost(samples, distance))
+
+
+def median_level(samples: Tensor, chosen: Tensor) -> Tensor:
+    """The standard deviation of complex noise that has the median of the `chosen` (S, 1, P) of these samples."""
+    medians = torch.where(chosen, energy(samples.detach()), math.nan).nanmedian(2).values
     # The squared modulus of complex Gaussian noise is exponential, with median σ²·ln 2.
-    return torch.where(outer.any(2)[:, 0], medians.mean(1) / math.log(2), 0).sqrt()
+    return torch.where(chosen.any(2)[:, 0], medians.mean(1) / math.log(2), 0).sqrt()
 
 
 def coil_level(samples: Tensor, distance: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ def _adapted(
 
     def progress(step: int, most: int) -> None:
         check()
-        if step % 4 == 0:
+        if step % 6 == 0:
             say(f"{acquisition.scan.path.name}: adapting, step {step} of at most {most}")
 
     batches = (acquisition.read(at, at + 1) for at in adaptation.slices_to_adapt_on(acquisition.scan.shape[0]))

@@ -19,7 +19,7 @@ from unrolled_admm.operators.arithmetic import energy, modulus, real_dtype
 _MOST_COILS = 16  # more are compressed to this many first
 _FLOOR = 1e-5  # of the patches' squared singular values, relative to the largest: anything below is left out
 _NOISE_MARGIN = 3.0  # and so is anything below this multiple of the largest that noise alone would give
-_CEILING = 1e-3  # but nothing above this, so that a very noisy scan keeps its whole object
+_USUAL = 1e-3  # the threshold of the original method. Only a very noisy scan gets a higher one
 _GRID = 32
 _SQUARINGS = 3
 _POWER_STEPS = 4
@@ -41,16 +41,17 @@ class Eigenmaps(NamedTuple):
     brightness: Tensor
 
 
-def eigenmaps(patches: Tensor, shape: tuple[int, int]) -> Eigenmaps:
+def eigenmaps(patches: Tensor, shape: tuple[int, int], *, one_set: bool) -> Eigenmaps:
     """For calibration patches (C, height, width, count) near unit scale, and an image of this shape.
 
-    The phase of each set is relative to one of the strongest virtual coils.
+    The phase of each set is relative to one of the strongest virtual coils. For `one_set` the subspace is kept
+    small, so that the first eigenvector stands out from the second.
     """
     samples = patches.flatten(1)
     virtual = torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(1)[:, :_MOST_COILS]
     patches = (virtual.mH @ samples).unflatten(1, patches.shape[1:])
     kernel, grid = patches.shape[1:3], [min(_GRID, length) for length in shape]
-    basis, powers = _signal_space(patches.flatten(0, 2))
+    basis, powers = _signal_space(patches.flatten(0, 2), _USUAL if one_set else _FLOOR)
     vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid))
     by_coil = (basis * powers.sqrt()).unflatten(0, (len(patches), -1)).transpose(0, 1).flatten(1)
     brightness = _pixel_matrices(by_coil @ by_coil.mH, kernel, grid).real.flatten().clamp_min(0)
@@ -87,13 +88,16 @@ def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -
     return torch.stack(maps, 1) if len(maps) > 1 else maps[0][:, None]
 
 
-def _signal_space(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _signal_space(matrix: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """The left singular vectors that stand out of the noise, and their squared singular values."""
     tall = matrix.shape[0] > matrix.shape[1]
     powers, vectors = torch.linalg.eigh(matrix.mH @ matrix if tall else matrix @ matrix.mH)
     # The weakest values are noise, and the Marchenko-Pastur law tells from them how far up the noise reaches.
-    noise = powers[int(0.3 * len(powers))] / _noise_quantile(min(matrix.shape) / max(matrix.shape), 0.3)
-    kept = powers > torch.maximum(_FLOOR * powers[-1], torch.minimum(_NOISE_MARGIN * noise, _CEILING * powers[-1]))
+    aspect, top = min(matrix.shape) / max(matrix.shape), float(powers[-1])
+    least, likely = (float(powers[int(at * len(powers))]) / _noise_quantile(aspect, at) for at in (0.1, 0.3))
+    # With few coils even the weak values hold signal, so a high threshold must be backed by the weakest.
+    ceiling = max(_USUAL * top, min(1.3 * least, 0.1 * top))
+    kept = powers > max(floor * top, min(_NOISE_MARGIN * likely, ceiling))
     return matrix @ vectors[:, kept] / powers[kept].sqrt() if tall else vectors[:, kept], powers[kept]
 
 

@@ -39,7 +39,7 @@ def coil_maps(kspace: Tensor, mask: Tensor, sets: MapSets = "auto") -> Tensor | 
         if not patches.any():
             return None
         with full_precision(patches):
-            found = espirit.eigenmaps(patches, shape)
+            found = espirit.eigenmaps(patches, shape, one_set=sets == 1)
         if sets == 1 or (sets == "auto" and found.brightness[found.values[1] > _FOLDED].sum() < _FOLDED_SHARE):
             found.values[1] = 0
         return found

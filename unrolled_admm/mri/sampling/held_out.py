@@ -4,18 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.mri.sampling.layout import is_line_mask
+from unrolled_admm.mri.sampling.layout import as_lines
 
 _KEPT_CENTRE = 4  # this many samples on each side of DC are never hidden: they set the contrast
 
 
-def held_out(mask: Tensor, share: float, rng: np.random.Generator, *, lines: bool) -> Tensor:
+def held_out(mask: Tensor, share: float, rng: np.random.Generator) -> Tensor:
     """A random `share` of the samples of a mask (S, H or 1, W), outside the centre, and at least one if there is any.
 
-    With `lines`, a line mask loses whole lines. One coil needs that: a single point follows from its line's others.
+    A line mask loses whole lines. A single point would be too easy to tell from the others of its line.
     """
-    sampled = mask.cpu().numpy()
-    sampled = sampled[:, :1] if lines and is_line_mask(sampled) else sampled
+    sampled = as_lines(mask.cpu().numpy())
     rows, columns = (np.abs(np.arange(n) - n // 2 + 0.5) < _KEPT_CENTRE for n in sampled.shape[1:])
     hidden = np.zeros(sampled.shape, bool)
     for plane, candidates in zip(hidden, sampled & ~(rows[:, None] & columns), strict=True):
