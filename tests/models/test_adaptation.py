@@ -31,7 +31,7 @@ def error(result):
 
 def test_adapting_helps_repeats_and_leaves_the_callers_network_alone():
     factor = 2.0**-40
-    network = load_model("learned_scalars", layers=4).requires_grad_(False)
+    network = load_model("learned_scalars", layers=4, sigma=0.03).requires_grad_(False)
     before = copy.deepcopy(network.state_dict())
     plain, first = (reconstruct(KSPACE, MASK, maps=MAPS, model=network, adapt=on) for on in (False, True))
     with torch.inference_mode():

@@ -62,7 +62,7 @@ def folded(coils: Tensor, width: int) -> Tensor:
 def regular_mask(rng: np.random.Generator, shape: tuple[int, int], coils: int) -> Tensor:
     """Every second to fourth column, with no centre, as with a separate calibration scan."""
     step = int(rng.integers(2, min(max(coils // 2, 2), 4) + 1))
-    return (torch.arange(shape[1]) % step == rng.integers(step)).expand(shape)
+    return (torch.arange(shape[1]) % step == int(rng.integers(step))).expand(shape)
 
 
 def partial_fourier(rng: np.random.Generator, mask: Tensor) -> Tensor:

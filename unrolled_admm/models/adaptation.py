@@ -117,7 +117,8 @@ def prediction_error(
 
 def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
     """The brightest parts of the scan that have samples to spare."""
-    scale, parts = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True), []
+    scale = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True)
+    parts: list[tuple[Tensor, Tensor, Tensor | None]] = []
     for kspace, mask, maps, _ in slices:
         # The copies are ordinary tensors, also if the caller works in inference mode.
         parts += _strips(divided(kspace * mask[:, None], scale), mask.clone(), None if maps is None else maps.clone())

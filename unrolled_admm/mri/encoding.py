@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import energy, modulus
+from unrolled_admm.operators.arithmetic import energy, modulus, sum_of_squares
 from unrolled_admm.operators.base import Operator
 
 _FAINT = 1e-18  # a square that counts as zero at unit scale
@@ -54,11 +54,11 @@ class CoilOperator(Operator):
         total = squares[:, 0]
         if self.maps is not None and self._has_set_axis:
             # Where a later set fades out, its image grows to make up for that.
-            powers = energy(self.maps).sum(-3)
+            powers = sum_of_squares(self.maps)
             total = total + (squares * powers / powers.maximum(powers[:, :1]).clamp_min(_FAINT))[:, 1:].sum(1)
         if residual is not None:
             coils, overlap = self._fill(residual[0]), (image.conj() * residual[1]).real
-            total = (total + 2 * (overlap.sum(1) if self._has_set_axis else overlap) + energy(coils).sum(1)).relu()
+            total = (total + 2 * (overlap.sum(1) if self._has_set_axis else overlap) + sum_of_squares(coils)).relu()
         faint = squares[:, 0] <= _FAINT
         phase = torch.where(faint, 1, sets[:, 0] / modulus(squares[:, 0]))
         return phase * (modulus(total) * (total > 0))
@@ -106,7 +106,7 @@ class Encoding(CoilOperator):
 def squared_gain(maps: Tensor) -> Tensor:
     """A bound on ‖maps‖² for each slice, which is exact for one set and for two."""
     maps = maps.detach()
-    powers = energy(maps).sum(-3)
+    powers = sum_of_squares(maps)
     if maps.ndim == 5 and maps.shape[1] == 2:  # the larger eigenvalue of each pixel's 2 × 2 Gram matrix
         cross = energy((maps[:, 0].conj() * maps[:, 1]).sum(-3))
         powers = powers.mean(1) + ((powers[:, 0] - powers[:, 1]).square() / 4 + cross).sqrt()

@@ -36,8 +36,10 @@ def coil_level(samples: Tensor, distance: Tensor) -> Tensor:
     covariance, count = samples @ samples.mH, outer.sum(2)
     powers = covariance.diagonal(0, 1, 2).real
     ridge = _DEAD * powers.amax(1, keepdim=True) + torch.finfo(powers.dtype).tiny ** 0.5
-    inverse = torch.linalg.inv_ex(covariance + torch.diag_embed(ridge.expand_as(powers))).inverse
-    unexplained = (1 / inverse.diagonal(0, 1, 2).real - ridge) / (count - coils + 1).clamp_min(1)
+    # As a real matrix of twice the size, since not every device can invert a complex one.
+    real, imaginary = covariance.real + torch.diag_embed(ridge.expand_as(powers)), covariance.imag
+    inverse = torch.linalg.inv_ex(torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1))[0]
+    unexplained = (1 / inverse.diagonal(0, 1, 2)[:, :coils] - ridge) / (count - coils + 1).clamp_min(1)
     # A dead channel has no noise, and says nothing of the others'.
     return torch.where(powers > ridge, unexplained, math.nan).nanmedian(1).values.nan_to_num(0).clamp_min(0).sqrt()
 

@@ -18,7 +18,8 @@ def largest_part(values: Tensor) -> Tensor:
 
     Dividing by this first keeps squares from overflowing or vanishing in single precision.
     """
-    return or_one(as_real(values.detach()).flatten(1).abs().amax(1))
+    parts = as_real(values.detach()).flatten(1)
+    return or_one(torch.maximum(parts.amax(1), -parts.amin(1)))
 
 
 def peak(images: Tensor) -> Tensor:

@@ -51,9 +51,17 @@ def scaled(values: Tensor, factor: PerSlice) -> Tensor:
     return torch.view_as_complex(parts * factor) if values.is_complex() else parts * factor
 
 
+def sum_of_squares(values: Tensor, axis: int = -3) -> Tensor:
+    """The squared 2-norm along one axis: by default the coils of (..., C, H, W)."""
+    if not values.is_complex():
+        return values.square().sum(axis)
+    parts = as_real(values).square().sum(axis % values.ndim)  # in this order the large array is read without strides
+    return parts[..., 0] + parts[..., 1]
+
+
 def root_sum_of_squares(values: Tensor, axis: int = -3) -> Tensor:
-    """The 2-norm along one axis: by default the coils of (..., C, H, W)."""
-    return energy(values).sum(axis).sqrt()
+    """The 2-norm along one axis."""
+    return sum_of_squares(values, axis).sqrt()
 
 
 def constant(numbers: Sequence[float], like: Tensor) -> Tensor:

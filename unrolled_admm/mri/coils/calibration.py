@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators.arithmetic import energy
+from unrolled_admm.operators.arithmetic import sum_of_squares
 
 FEWEST_LINES = 5
 _REACH = 24  # no patch lies further than this from the peak
@@ -40,9 +40,14 @@ def find_peak(kspace: Tensor, mask: Tensor) -> tuple[int, int]:
     """
 
     def pooled(values: Tensor) -> Tensor:
-        return avg_pool2d(values[None], FEWEST_LINES, 1, FEWEST_LINES // 2)[0]
+        values = pad(values, [FEWEST_LINES // 2] * 4)
+        for axis, length in enumerate(mask.shape):
+            values = sum(
+                (values.narrow(axis, at, length) for at in range(1, FEWEST_LINES)), values.narrow(axis, 0, length)
+            )
+        return values / FEWEST_LINES**2
 
-    brightness, complete = pooled(energy(kspace).sum(0).pow(0.125) * mask), pooled(mask.float()) > 0.99
+    brightness, complete = pooled(sum_of_squares(kspace).sqrt().sqrt().sqrt() * mask), pooled(mask.float()) > 0.99
     brightness = brightness * complete if complete.any() else brightness
     centre = (mask.shape[0] // 2, mask.shape[1] // 2)
     if complete[centre] and brightness.max() < 1.1 * brightness[centre]:

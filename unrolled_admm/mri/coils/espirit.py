@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import energy, modulus, real_dtype
+from unrolled_admm.operators.arithmetic import modulus, real_dtype, sum_of_squares
 
 _MOST_COILS = 16  # more are compressed to this many first
 _FLOOR = 1e-5  # of the patches' squared singular values, relative to the largest: anything below is left out
@@ -74,18 +74,17 @@ def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -
         _interpolation(fine, points).to(real_dtype(vectors)).to(vectors.device)
         for fine, points in zip(shape, vectors.shape[-2:], strict=True)
     )
-    planes, values = (rows @ (each @ columns.T) for each in (torch.stack([vectors.real, vectors.imag]), values))
-    maps = []
-    for (real, imaginary), value, (low, high) in zip(planes.unbind(2), values.unbind(1), _FADES, strict=False):
-        vector, squares = torch.complex(real, imaginary), (real.square() + imaginary.square()).sum(1, keepdim=True)
-        if maps:
-            first = maps[0]
-            vector = vector - first * (first.conj() * vector).sum(1, keepdim=True)
-            squares = energy(vector).sum(1, keepdim=True)
-        share = ((value[:, None] - low) / (high - low)).clamp(0, 1)
-        gain = share.square() * (3 - 2 * share) / modulus(squares)
-        maps.append(torch.view_as_complex(torch.view_as_real(vector) * gain[..., None]))
-    return torch.stack(maps, 1) if len(maps) > 1 else maps[0][:, None]
+    # Real matrix products are the quick ones: the parts go through the columns apart, and through the rows together.
+    wide = torch.complex(vectors.real @ columns.T, vectors.imag @ columns.T)
+    fine = torch.view_as_complex((rows @ torch.view_as_real(wide).flatten(-2)).unflatten(-1, (-1, 2)))
+    for index, (value, (low, high)) in enumerate(zip((rows @ values @ columns.T).unbind(1), _FADES, strict=False)):
+        vector, first = fine[:, index], fine[:, 0]
+        if index:
+            vector.addcmul_(first, (first.conj() * vector).sum(1, keepdim=True), value=-1)
+        share = ((value - low) / (high - low)).clamp(0, 1)
+        gain = share.square() * (3 - 2 * share) / modulus(sum_of_squares(vector))
+        torch.view_as_real(vector).flatten(-2).mul_(gain.repeat_interleave(2, -1)[:, None])
+    return fine
 
 
 def _signal_space(matrix: Tensor, floor: float) -> tuple[Tensor, Tensor]:
@@ -131,7 +130,7 @@ def _leading_pair(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """
 
     def unit(vectors: Tensor) -> Tensor:
-        return vectors / modulus(energy(vectors).sum(1, keepdim=True))
+        return vectors / modulus(sum_of_squares(vectors, 1))[:, None]
 
     power = matrices / matrices.diagonal(0, 1, 2).real.sum(1).clamp_min(1e-12)[:, None, None]
     for _ in range(_SQUARINGS):

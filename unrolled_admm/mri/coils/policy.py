@@ -7,7 +7,7 @@ from unrolled_admm._threads import map_slices
 from unrolled_admm.mri.coils import espirit
 from unrolled_admm.mri.coils.calibration import calibration_patches
 from unrolled_admm.mri.scale import divided, largest_part
-from unrolled_admm.operators.arithmetic import full_precision
+from unrolled_admm.operators.arithmetic import as_real, full_precision
 from unrolled_admm.options import MapSets
 
 _FOLDED = 0.9  # a second eigenvalue above this marks a point where the object folds over itself
@@ -32,8 +32,8 @@ def coil_maps(kspace: Tensor, mask: Tensor, sets: MapSets = "auto") -> Tensor | 
     masks = mask.cpu().expand(slices, *shape)
 
     def one_slice(index: int) -> espirit.Eigenmaps | None:
-        measured = torch.where(masks[index], data[index, None], 0)
-        if not measured.any():
+        measured = data[index, None] * masks[index]
+        if not as_real(measured).any():
             return None
         patches = calibration_patches(divided(measured, largest_part(measured))[0], masks[index])
         if not patches.any():
