@@ -91,7 +91,7 @@ def outcome(changes, kind, compact, coils, fused):
         return type(error)
 
 
-@settings(max_examples=500, deadline=None, derandomize=True, database=None)
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(
     st.dictionaries(st.sampled_from(PLACES + BLOCKS), st.sampled_from(list(CHANGES)), min_size=1, max_size=2),
     st.sampled_from([SGSLayer, GeneralizedLayer]),

@@ -131,6 +131,14 @@ def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, wor
 
 
 @pytest.mark.usefixtures("no_figures")
+def test_the_recipes_of_the_shipped_weights_run_and_describe_them(root, tmp_path):
+    for recipe, real in (("pretrained_v2", False), ("pretrained_v2_real", True)):
+        words = [f"recipe={recipe}", f"data.root={root}", "trainer.max_steps=2", "data.val_slices=1"]
+        assert train.main([*words, f"output={tmp_path / recipe}"]) == 0
+        assert load_model(tmp_path / recipe / "last.ckpt").config == load_model("pretrained", real=real).config
+
+
+@pytest.mark.usefixtures("no_figures")
 def test_a_recipe_on_generated_data_then_fine_tuning(tmp_path):
     words = ["trainer.max_steps=3", "model.regularizer.width=4", "data.val_slices=1"]
     assert train.main(["recipe=pretrained", f"output={tmp_path / 'a'}", "model.layers=2", *words]) == 0

@@ -1,60 +1,43 @@
 # @package _global_
-# The training of the shipped weights; docs/pretrained.md says how to make the data.
+# The settings of pretrained_v1: a general model from scratch, mostly for one coil.
 defaults:
+  - override /model: learned_regularizer
   - override /mask: radial
   - _self_
 
-init: pretrained_v1
-
 model:
-  bound_tau3: true
-  coil_noise: 0.0055
-  start: least_squares
-  start_iterations: 12
-  restore_samples: true
-  # The last layer's γ hardly changes the unrolled result, and so is free to suit the converged one.
-  gamma: 0.01
-  learn: {gamma: per_layer, noise_gain: per_layer}
+  bounded: false
 
 mask:
-  acceleration: [2, 2, 3, 4, 4, 4, 4, 4, 5, 6, 8, 8]
-  centre_fraction: [0.16, 0.1, 0.11, 0.08, 0.08, 0.1, 0.13, 0.17, 0.08, 0.08, 0.06, 0.1]
+  acceleration: [2, 2.5, 3, 4, 4, 4, 5, 5, 6, 8]
   rotate: true
 
 data:
-  crops: [[40, 192], [40, 224], [96, 96], [96, 96]]
-  mask_kinds: [equispaced, random, poisson, radial, cartesian, equispaced, random, radial, equispaced_fraction, random_2d]
+  crops: [[48, 224], [96, 96], [96, 96]]
+  mask_kinds: [radial, random, cartesian, radial, random_2d, equispaced_fraction, random]
   val_slices: 2
 
 augment:
   flip: 0.5
   transpose: 0.5
-  affine: 0.3
-  contrast: 0.5
-  texture: 0.4
+  affine: 0.5
+  contrast: 0.7
+  texture: 0.6
   spots: 0.3
   phase: 0.9
-  resolution: 0.6
-  coils: 0.6
-  estimated_maps: 0.9
-  fold_over: 0.12
-  no_centre: 0.08
-  partial_fourier: 0.08
-  scan_noise: 0.85
-  input_noise: 0.15
+  coils: 0.15
+  scan_noise: 0.8
+  input_noise: 0.25
 
 loss:
   l1: 0.0
   log_mse: 1.0
   complex: 0.1
-  settled: 0.5
-  tail: [20, 45]
-  tail_share: 0.2
 
 optimizer:
-  lr: 0.003
-  scalar_lr: 0.012
+  weight_decay: 0.0
+  feedback: 1.0
 
 trainer:
-  max_steps: 7000
-  validate_every: 1000
+  max_steps: 6000
+  validate_every: 1500
