@@ -62,11 +62,10 @@ def main() -> None:
         counts = np.concatenate([result.iterations for result in results])
         worst = max(result.residuals.kkt.max() for result in results)
         converged.append([name, f"{worst:.2e}", int(np.median(counts)), counts.max()])
-        for label, model in (("classical", "classical"), ("ours", network), ("pretrained", "pretrained")):
-            spots.append([name, label, *(f"{share:.0%}" for share in spot_contrasts(model, volumes[0], mask))])
+        spots.append([name, *(f"{share:.0%}" for share in spot_contrasts(network, volumes[0], mask))])
     print_table(["PSNR, SSIM", *BRAIN_T2_MASKS], ([name, *cells] for name, cells in rows.items()))
     print_table(["Converged mode", "Largest KKT residual", "Median iterations", "Most"], converged)
-    print_table(["Mask", "Model", *(f"Contrast kept, {name} spot" for name in SPOTS)], spots)
+    print_table(["Mask", *(f"Contrast kept, {name} spot" for name in SPOTS)], spots)
 
 
 if __name__ == "__main__":

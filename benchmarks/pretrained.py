@@ -1,5 +1,6 @@
-"""`pretrained` beside `classical` on data that it never saw, and beside the published results on brain50."""
+"""`pretrained` beside `classical` on single-coil data that it never saw, and beside the published results on brain50."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,13 @@ import torch
 from benchmarks.common import (
     BRAIN_T2_MASKS,
     Volume,
-    load_brain_8coil,
     load_brain_t2,
     load_mask,
     make_parser,
     print_table,
     quality,
 )
+from benchmarks.learned import SPOTS, spot_contrasts
 from unrolled_admm import load_model, reconstruct
 from unrolled_admm.io import open_scan
 from unrolled_admm.mri.fft import fft2c, ifft2c
@@ -38,9 +39,6 @@ def unseen_scans(data: Path) -> None:
         for label, volumes in (("brain_t2/val", load_brain_t2(data, "val")), (sagittal.name, [sagittal]))
         for name in BRAIN_T2_MASKS
     ]
-    cases.append(
-        ("brain_8coil, cartesian_4x_180", [load_brain_8coil(data)], load_mask(data, "cartesian_4x_180", (230, 180)))
-    )
     scores = [(name, *compare(volumes, mask)) for name, volumes, mask in cases]
     print_table(["PSNR, dB", *MODELS, "Gain"], ([n, f"{a:.2f}", f"{b:.2f}", f"{b - a:+.2f}"] for n, a, b in scores))
 
@@ -53,6 +51,13 @@ def accelerations(data: Path) -> None:
         for noise in (0.0, 0.03):
             rows.append([kind, noise, *(f"{np.diff(compare(volumes, mask, noise))[0]:+.2f}" for mask in masks)])
     print_table(["Gain, dB", "Added noise", *(f"{factor}×" for factor in factors)], rows)
+
+
+def small_spots(data: Path) -> None:
+    volume, rows = load_brain_t2(data, "val")[0], []
+    for name, model in product(BRAIN_T2_MASKS, MODELS):
+        rows.append([name, model, *(f"{share:.0%}" for share in spot_contrasts(model, volume, load_mask(data, name)))])
+    print_table(["Mask", "Model", *(f"Contrast kept, {name} spot" for name in SPOTS)], rows)
 
 
 def brain50(data: Path, count: int) -> None:
@@ -77,6 +82,7 @@ def main() -> None:
     options = make_parser(__doc__, threads=False).parse_args()
     unseen_scans(options.data)
     accelerations(options.data)
+    small_spots(options.data)
     brain50(options.data, 2 if options.quick else 50)
 
 

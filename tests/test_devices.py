@@ -113,6 +113,7 @@ def test_the_optimiser_makes_no_doubles_on_the_device():
     assert counts["doubles"] == 0
 
 
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="older compilers cannot trace dataclasses")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # PyTorch's compiler uses deprecated parts of PyTorch
 @pytest.mark.parametrize(("preset", "coils"), [("learned_scalars", 1), ("learned_regularizer", 2)])
 def test_a_network_compiles_as_one_graph(preset, coils):

@@ -40,6 +40,7 @@ def test_a_model_gives_its_image(key, fused):
     np.testing.assert_allclose(result.image, STORED[key], rtol=0, atol=2e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
 @pytest.mark.parametrize("name", ["scalars", "regularizer"])
 def test_a_run_resumes_to_the_weights_of_the_unbroken_one(folder, monkeypatch, name):
     monkeypatch.setattr("unrolled_admm.training.dashboard.Dashboard.on_validation_end", lambda *_: None)

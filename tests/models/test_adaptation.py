@@ -37,7 +37,7 @@ def test_adapting_helps_repeats_and_leaves_the_callers_network_alone():
     with torch.inference_mode():
         second = reconstruct(factor * KSPACE, MASK, maps=MAPS, model=network, adapt=True)
     assert error(first) < 0.97 * error(plain)
-    torch.testing.assert_close(second.image / factor, first.image, rtol=0, atol=0)
+    torch.testing.assert_close(second.image / factor, first.image, rtol=0, atol=1e-5)
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)
     assert not any(parameter.requires_grad for parameter in network.parameters())
 

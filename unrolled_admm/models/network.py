@@ -117,8 +117,10 @@ class Network(nn.Module):
 
     def first_stage(self, measurement: Measurement) -> Stage:
         """The start, before any layer."""
-        learned = {} if self.regularizer is None else {"wavelet": self.regularizer.operator(measurement)}
-        problem = Problem(measurement.encoding, measurement.data, fused=self.config.fused, **self._terms | learned)
+        terms = dict(self._terms)
+        if self.regularizer is not None:
+            terms["wavelet"] = self.regularizer.operator(measurement)
+        problem = Problem(measurement.encoding, measurement.data, fused=self.config.fused, **terms)
         if self.config.start == "zero":
             return Stage(problem.start(), problem)
         return Stage(problem.start_from(measurement.first), problem)
