@@ -5,7 +5,7 @@ from dataclasses import replace
 from unrolled_admm.models.config import STEPS, WEIGHTS, ModelConfig, RegularizerConfig
 
 #: The models whose weights ship in the package, and the stem of their files in weights/.
-SHIPPED = {"pretrained": "pretrained_v1", "pretrained_v1": "pretrained_v1"}
+SHIPPED = {"pretrained": "pretrained_v2", "pretrained_v1": "pretrained_v1"}
 
 _PAPER = ModelConfig()
 _FOR_REAL_DATA = replace(
