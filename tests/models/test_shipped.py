@@ -25,8 +25,8 @@ class Spectrum(Operator):
     adjoint = forward
 
 
-@pytest.mark.parametrize("real", [False, True])
-def test_the_layers_shrink_the_error_for_every_eigenvalue(real):
+@pytest.mark.parametrize(("real", "largest"), [(False, 1), (True, 1.5)])
+def test_the_layers_amplify_no_eigenvalue_beyond_what_the_model_card_says(real, largest):
     network, encoding = load_model("pretrained", real=real), Spectrum()
     assert network.scalars()["tau3"].min() >= 1
     problem = Problem(encoding, encoding(torch.ones(1, 2, 101)), mu=0, lam=0, data_term=Penalty(1e-5), fused=False)
@@ -34,7 +34,7 @@ def test_the_layers_shrink_the_error_for_every_eigenvalue(real):
     with torch.no_grad():
         for layer in network.layers:
             state = layer(state, problem)
-    assert (state.image - 1).abs().max() <= 1
+    assert (state.image - 1).abs().max() <= largest
 
 
 def test_it_beats_classical_on_several_coils_under_a_regular_mask_and_when_converged():

@@ -21,6 +21,7 @@ from unrolled_admm.solver.steps import misfit
 from unrolled_admm.solver.stopping import Stopping
 
 _SEVERAL_COILS = 0.1  # with several coils, a quiet scan is still improving at a change that suits one coil
+_MOSTLY_NOISE = 0.1  # below this, most of the level that one coil shows may be signal
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,10 @@ def _stopping(config: ModelConfig, measurement: Measurement, iterations: int | N
     step, change = None, config.stop_change
     if config.stop_noise is not None:
         step = config.stop_noise * measurement.noise * math.prod(measurement.encoding.shape) ** 0.5
-        change = change and change * _SEVERAL_COILS if follows_noise(config, measurement) else change
+        if follows_noise(config, measurement):
+            change = change and change * _SEVERAL_COILS
+        else:
+            step = step * (measurement.noise > _MOSTLY_NOISE)
     cap = (config.max_iterations, "cap")
     return Stopping(cap, rlne=config.stop_rlne, change=change, step=step, rel_err=config.stop_rel_err)
 
