@@ -25,16 +25,17 @@ class Spectrum(Operator):
     adjoint = forward
 
 
-@pytest.mark.parametrize(("real", "largest"), [(False, 1), (True, 1.5)])
-def test_the_layers_amplify_no_eigenvalue_beyond_what_the_model_card_says(real, largest):
+@pytest.mark.parametrize("real", [False, True])
+@torch.no_grad()
+def test_without_the_regulariser_no_eigenvalue_ends_with_a_larger_error(real):
     network, encoding = load_model("pretrained", real=real), Spectrum()
-    assert network.scalars()["tau3"].min() >= 1
-    problem = Problem(encoding, encoding(torch.ones(1, 2, 101)), mu=0, lam=0, data_term=Penalty(1e-5), fused=False)
-    state = problem.start()
-    with torch.no_grad():
-        for layer in network.layers:
-            state = layer(state, problem)
-    assert (state.image - 1).abs().max() <= largest
+    scalars, data = network.scalars(), encoding(torch.ones(1, 2, 101))
+    assert scalars["tau3"].min() >= 1
+    state = Problem(encoding, data).start()
+    for layer, gamma in zip(network.layers, scalars["gamma"].tolist(), strict=True):
+        problem = Problem(encoding, data, mu=0, lam=0, data_term=Penalty(gamma), fused=False)
+        state = layer(state, problem)
+    assert (network.finish(state, problem).image - 1).abs().max() <= 1
 
 
 def test_it_beats_classical_on_several_coils_under_a_regular_mask_and_when_converged():
