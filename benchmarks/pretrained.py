@@ -1,4 +1,4 @@
-"""`pretrained` beside `classical` on single-coil data that it never saw, and beside the published results on brain50."""
+"""`pretrained` beside `classical` on unseen single-coil data, and beside the published results on brain50."""
 
 from itertools import product
 from pathlib import Path
