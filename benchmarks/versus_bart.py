@@ -1,6 +1,5 @@
 """`classical` against tuned `bart pics` on brain_t2/val: warm and in process, then as whole commands."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -28,9 +27,9 @@ from unrolled_admm import reconstruct
 MARGIN = 0.1  # dB
 
 
-def command_seconds(*words: str | Path, **environment: str) -> float:
+def command_seconds(*words: str | Path) -> float:
     command = [sys.executable, *words]
-    return timed(lambda: subprocess.run(command, env=os.environ | environment, check=True, capture_output=True))[0]
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
 
 
 def in_process(volumes: list[Volume], name: str, mask: np.ndarray, threads: int) -> tuple[list[list[str]], float]:
@@ -73,9 +72,7 @@ def main() -> None:
             rows += new
             words = [f"input={options.data}/brain_t2/val", f"mask_file={options.data}/masks/{MASK_FILES[name]}"]
             words += [f"output={scratch}/out", "figures=false", f"threads={options.threads}"]
-            first, *later = (
-                command_seconds(ROOT / "eval.py", *words, NUMBA_CACHE_DIR=f"{scratch}/{name}") for _ in range(3)
-            )
+            first, *later = (command_seconds(ROOT / "eval.py", *words) for _ in range(3))
             commands.append([name, *(f"{seconds:.1f}" for seconds in (first, np.mean(later), theirs))])
     print_table(["Mask", "Method", "PSNR, dB", "Seconds", "Speed-up"], rows)
     print_table(["Whole commands, s", "`eval.py`, first run", "Later runs", "BART, quickest"], commands)

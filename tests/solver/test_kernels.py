@@ -1,5 +1,8 @@
 """The fused path against the plain one, which is the definition."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -8,6 +11,7 @@ from toy import kernel_calls, noise, scan, shaken
 
 from unrolled_admm import FilterBank, Fourier, GeneralizedLayer, Penalty, Problem, SGSLayer, load_model
 from unrolled_admm.kernels.buffers import Pool, empty_like
+from unrolled_admm.kernels.tracing import LANES
 
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 scans = st.fixed_dictionaries(
@@ -59,6 +63,22 @@ def test_every_radix_agrees_and_large_primes_take_the_plain_path(shape, lines):
     plain_steps = {"data_step"} if shape[1] == 134 or (shape[0] == 67 and not lines) else set()
     fused, plain = both(lambda on: load_model("paper_sgs", layers=3, fused=on)(kspace, mask, maps), plain_steps)
     torch.testing.assert_close(fused, plain, rtol=0, atol=1e-12)
+
+
+def test_short_vectors_agree_too():
+    """Without AVX-512 the loops have half the lanes, and other code at the end of a row."""
+    if LANES == 8:
+        pytest.skip("the other tests already use short vectors")
+    script = f"""
+import sys, pytest
+from llvmlite import binding
+features = binding.get_host_cpu_features()
+features.update({{name: False for name in features if "avx512" in name or "avx10" in name}})
+binding.get_host_cpu_features = lambda: features
+from unrolled_admm.kernels.tracing import LANES
+sys.exit(LANES != 8 or pytest.main([{__file__!r}, "-q", "-p", "no:cacheprovider", "-k", "fused_and_plain"]))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize("wavelet", [{"wavelet": "db2"}, {"levels": 2}])

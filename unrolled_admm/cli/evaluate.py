@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     if argv is not None:
         return run_command(COMMAND, argv)
-    # The process is ours. Importing PyTorch and Numba makes many objects and little garbage: searching them again
+    # The process is ours. Importing PyTorch makes many objects and little garbage: searching them again
     # and again, and once more on the way out, is a large part of a short run.
     gc.set_threshold(100_000)
     try:

@@ -1,4 +1,4 @@
-"""Fused CPU loops. `updates` has a twin of each function in `solver.updates`, and `dispatch` says when it may run.
+"""Fused CPU loops that stand in for the plain updates.
 
-The loops release the GIL and use one thread each; slices run side by side.
+Only `dispatch` is imported with the solver. The loops, and with them LLVM, load on first use.
 """

@@ -1,38 +1,62 @@
-"""How numbers and brackets reach the loops."""
+"""How tensors, numbers and brackets reach the loops."""
 
-import math
+from array import array
+from typing import Any, NamedTuple
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from unrolled_admm.kernels.buffers import floats
+from unrolled_admm.kernels.tracing import Array, Lanes, Value, Variable, when
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 
 
-def per_slice(like: np.ndarray, *values: PerSlice) -> np.ndarray:
-    """A row of the values for each entry of `like`'s first axis, in its precision. A slice may have several."""
-    if len(like) == 1 and set(map(type, values)) == {float}:
-        return np.array([values], like.dtype)
-    numbers = np.empty((len(like), len(values)), like.dtype)
-    for column, value in enumerate(values):
-        numbers[:, column] = floats(value).repeat(len(like) // value.numel()) if isinstance(value, Tensor) else value
-    return numbers
+def dense(values: Tensor) -> Tensor:
+    """The tensor with its values in memory as they are, in C order. That seldom takes a copy."""
+    if values.is_contiguous() and not (values.is_conj() or values.is_neg()):
+        return values
+    return values.detach().resolve_conj().resolve_neg().contiguous()
 
 
-def folded(values: Tensor, axes: int) -> np.ndarray:
-    """`floats`, with the leading axes merged so that this many are left."""
-    array = floats(values)
-    return array if array.ndim == axes else array.reshape(math.prod(array.shape[: 1 - axes]), *array.shape[1 - axes :])
+def letter_of(values: Tensor) -> str:
+    """The precision, as the `array` module names it."""
+    return "f" if values.dtype in (torch.float32, torch.complex64) else "d"
 
 
-def bracket_arrays(source: Tensor | Bracket) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Its four arrays as stacks of planes, and the last one's factor for each plane. A lone image has no factors."""
-    if isinstance(source, Tensor):
-        array = folded(source, 3)
-        return (array,) * 4, np.empty(0, array.dtype)
-    first, second, third = source.terms
-    arrays = (folded(first, 3), folded(second, 3), folded(third, 3), folded(source.last, 3))
-    return arrays, per_slice(arrays[0], source.factor).ravel()
+def reals(values: Tensor) -> int:
+    """How many real numbers the tensor holds."""
+    return values.numel() * (1 + values.is_complex())
+
+
+def per_slice(like: Tensor, count: int, *values: PerSlice) -> array:
+    """A row of the values for each of `count` planes, in the precision of `like`. A slice may have several planes."""
+    if like.shape[0] == 1:
+        return array(letter_of(like), [each.item() if isinstance(each, Tensor) else each for each in values] * count)
+    columns = [each.flatten().tolist() if isinstance(each, Tensor) else [each] for each in values]
+    return array(letter_of(like), [column[at * len(column) // count] for at in range(count) for column in columns])
+
+
+class Source(NamedTuple):
+    """An image, or a bracket that a loop adds up on its way. Each plane has two `weights`: the sum's, the last's."""
+
+    terms: Any
+    weights: Any
+    is_sum: Any
+
+    @classmethod
+    def of(cls, image: Tensor | Bracket, planes: int, weight: PerSlice = 1.0) -> "Source":
+        """For `weight` times the image."""
+        if isinstance(image, Tensor):
+            return cls((dense(image),) * 4, per_slice(image, planes, weight, 0.0), 0)
+        terms = (*map(dense, image.terms), dense(image.last))
+        return cls(terms, per_slice(image.last, planes, weight, image.factor), 1)
+
+    def load(self, plane: Value, start: Value, index: Lanes, repeat: int = 1) -> Value:
+        """In a kernel: a vector of the row that begins at `start`."""
+        terms: list[Array] = [term.repeated(repeat) + start for term in self.terms]
+        total = Variable(terms[0][index])
+        with when(self.is_sum > 0):
+            total.value += terms[1][index] + terms[2][index] + self.weights[2 * plane + 1] * terms[3][index]
+        return self.weights[2 * plane] * total.value
 
 
 def image_of(source: Tensor | Bracket) -> Tensor:

@@ -1,4 +1,4 @@
-"""The loops' outputs, and their reuse from one iteration to the next.
+"""The loops' outputs and working memory, and their reuse from one iteration to the next.
 
 Left to the allocator, freed arrays go back to the system and return page by page, which costs a tenth of an iteration
 at 256² and a third at 1024².
@@ -13,25 +13,20 @@ from contextvars import ContextVar
 from operator import is_not
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_PARTS = {letter: np.dtype(letter.lower()) for letter in "fdFD"}
+from unrolled_admm.operators.arithmetic import real_dtype
+
+_scratch = threading.local()
 
 
-def floats(values: Tensor) -> np.ndarray:
-    """The tensor as a real C-ordered array, without a copy where that can be.
-
-    Real and imaginary parts alternate along the last axis.
-    """
-    if (array := values.__dict__.get("_floats")) is not None:
-        return array
-    try:
-        array = np.ascontiguousarray(values.numpy())
-    except RuntimeError:  # it wants a gradient or is lazily conjugated; forcing every time costs several times more
-        array = np.ascontiguousarray(values.numpy(force=True))
-    return array.view(_PARTS[array.dtype.char])
+def scratch(count: int, like: Tensor) -> Tensor:
+    """At least this many real numbers, for one call of a loop. They begin on a cache line."""
+    known, dtype = _scratch.__dict__.setdefault("by_type", {}), real_dtype(like)
+    if (memory := known.get(dtype)) is None or memory.numel() < count:
+        memory = known[dtype] = torch.zeros(count, dtype=dtype, device="cpu")
+    return memory
 
 
 def remembered(key: object, make: Callable[[], Tensor], *sources: object) -> Tensor:
@@ -48,28 +43,26 @@ def remembered(key: object, make: Callable[[], Tensor], *sources: object) -> Ten
 class _Buffer:
     """Memory that is lent to one tensor at a time. The loan ends when that tensor and all its views are gone."""
 
-    def __init__(self, like: Tensor) -> None:
-        memory = torch.empty(like.shape, dtype=like.dtype)
-        self.array, self.floats = memory.numpy(), floats(memory)
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+        self.array = torch.empty(shape, dtype=dtype, device="cpu").numpy()
         self.loan: Any = lambda: None
 
     def lend(self) -> Tensor:
         view = self.array.view()
-        self.loan, tensor = weakref.ref(view), torch.from_numpy(view)
-        tensor.__dict__["_floats"] = self.floats
-        return tensor
+        self.loan = weakref.ref(view)
+        return torch.from_numpy(view)
 
 
 class Pool(threading.local):
     """Each thread's buffers. They are freed with the pool."""
 
     def __init__(self) -> None:
-        self.buffers: dict[tuple[torch.Size, torch.dtype], list[_Buffer]] = defaultdict(list)
+        self.buffers: dict[tuple[tuple[int, ...], torch.dtype], list[_Buffer]] = defaultdict(list)
         self.constants: dict[object, tuple[tuple[object, ...], Tensor]] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Let `empty_like` draw on this pool. Copy what is to be kept or shown to others."""
+        """Let `empty` draw on this pool. Copy what is to be kept or shown to others."""
         token = _POOL.set(self)
         try:
             yield
@@ -81,13 +74,17 @@ class Pool(threading.local):
 _POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
-def empty_like(values: Tensor) -> Tensor:
+def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A C-ordered tensor for a loop to fill."""
     if (pool := _POOL.get()) is None:
-        return torch.empty_like(values, memory_format=torch.contiguous_format)
-    buffers = pool.buffers[values.shape, values.dtype]
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    buffers = pool.buffers[shape, dtype]
     for buffer in buffers:
         if buffer.loan() is None:
             return buffer.lend()
-    buffers.append(_Buffer(values))
+    buffers.append(_Buffer(shape, dtype))
     return buffers[-1].lend()
+
+
+def empty_like(values: Tensor) -> Tensor:
+    return empty(values.shape, values.dtype)

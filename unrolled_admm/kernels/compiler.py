@@ -1,27 +1,118 @@
-"""How the loops are compiled."""
+"""From a function in the language of `tracing` to machine code, on first use. Nothing is stored on disk."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+import ctypes
+import os
+import threading
+from array import array
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
 
-import numba
+import numpy as np
+from llvmlite import binding, ir
 
-from unrolled_admm.kernels.cache import CheckedCache
+from unrolled_admm.kernels.tracing import FEATURES, SIGNATURE, WORD, Array, Value, writing
 
-# Reordering sums lets them vectorise. NaN and Inf keep their meaning, so that a diverged run shows.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_ELEMENTS = {"f": ir.FloatType(), "d": ir.DoubleType(), "q": WORD}
+_LETTERS = {"float32": "f", "complex64": "f", "float64": "d", "complex128": "d", "int64": "q"}
+_NATIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # such a call releases the interpreter lock
+_lock = threading.RLock()
 
-inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always", **_OPTIONS)
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if any cache folder can be written."""
-    dispatcher: Any = numba.njit(**_OPTIONS, **options)(function)
-    with suppress(RuntimeError):  # there is no such folder
-        dispatcher._cache = CheckedCache(function)
-    return dispatcher
+if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation that is half done
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
-def uncounted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled` for a function that makes no arrays, without the reference counts that would enter its inner loops."""
-    return compiled(function, _nrt=False)
+class _Code(NamedTuple):
+    run: Callable[[int], None]
+    address: int
+    engine: Any  # it owns the memory
+
+
+class Kernel:
+    """Decorates a function, which is compiled once for each set of keyword arguments and of argument types.
+
+    The caller gives whole numbers, contiguous arrays (PyTorch's, NumPy's or Python's), None, and tuples of these. The
+    function gets a `Value` for a number and an `Array` for an array, in which complex numbers are pairs. Keyword
+    arguments reach it as they are.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+        self._compiled: dict[tuple[Any, ...], _Code] = {}
+
+    def __call__(self, *arguments: Any, **constants: Any) -> None:
+        words = array("q")
+        self._code(_flatten(arguments, words.append), constants).run(words.buffer_info()[0])
+
+    def address(self, *examples: Any, **constants: Any) -> int:
+        """Where the code for arguments like these begins, for `tracing.call`."""
+        return self._code(_flatten(examples, lambda word: None), constants).address
+
+    def _code(self, kinds: tuple[Any, ...], constants: dict[str, Any]) -> _Code:
+        key = (kinds, *constants.items())
+        if (code := self._compiled.get(key)) is None:
+            with _lock:
+                code = self._compiled[key] = self._compiled.get(key) or _compile(self._trace(kinds, constants))
+        return code
+
+    def _trace(self, kinds: tuple[Any, ...], constants: dict[str, Any]) -> ir.Module:
+        module = ir.Module()
+        function = ir.Function(module, SIGNATURE, "kernel")
+        with writing(function) as builder:
+            words = (Array(function.args[0])[at] for at in range(2**16))
+            self.function(*_placeholders(kinds, words, builder), **constants)
+        return module
+
+
+@cache
+def _letter(dtype: Any) -> str:
+    return _LETTERS[str(dtype).removeprefix("torch.")]
+
+
+def _flatten(arguments: tuple[Any, ...], add: Callable[[int], None]) -> tuple[Any, ...]:
+    """Hand each argument's word to `add`, and return the type of the tuple followed by what each argument is."""
+    kinds: list[Any] = [type(arguments)]
+    for argument in arguments:
+        kind = type(argument)
+        if kind is int:
+            add(argument)
+            kinds.append(int)
+        elif argument is None:
+            kinds.append(None)
+        elif kind is array:
+            add(argument.buffer_info()[0])
+            kinds.append(argument.typecode)
+        elif isinstance(argument, tuple):
+            kinds.append(_flatten(argument, add))
+        else:
+            add(argument.ctypes.data if kind is np.ndarray else argument.data_ptr())
+            kinds.append(_letter(argument.dtype))
+    return tuple(kinds)
+
+
+def _placeholders(kind: Any, words: Iterator[Value], builder: ir.IRBuilder) -> Any:
+    if isinstance(kind, tuple):
+        parts = [_placeholders(each, words, builder) for each in kind[1:]]
+        return getattr(kind[0], "_make", tuple)(parts)
+    if isinstance(kind, str):
+        return Array(builder.inttoptr(next(words).code, _ELEMENTS[kind].as_pointer()))
+    return kind and next(words)
+
+
+def _compile(source: ir.Module) -> _Code:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    machine = target.create_target_machine(binding.get_host_cpu_name(), FEATURES, opt=2, jit=True)
+    source.triple, source.data_layout = machine.triple, str(machine.target_data)
+    module = binding.parse_assembly(str(source))
+    module.verify()
+    # The loops are already written in vectors, so the lightest optimisation is enough.
+    tuning = binding.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+    passes = binding.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    engine = binding.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    address = engine.get_function_address("kernel")
+    return _Code(_NATIVE(address), address, engine)

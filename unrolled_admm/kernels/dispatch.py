@@ -3,6 +3,7 @@
 from functools import cache
 from importlib import import_module
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +13,11 @@ from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.plans import has_plan
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import PerSlice
-from unrolled_admm.operators.base import Bands, SampledFFT, is_builtin
+from unrolled_admm.operators.base import Bands, is_builtin
 from unrolled_admm.operators.phase_split import PhaseSplit
+
+if TYPE_CHECKING:
+    from unrolled_admm.kernels.tiles import SampledFFT
 
 _LARGEST_FILTER = 15
 #: The real and the complex type of each precision that the loops are compiled for.
@@ -81,7 +85,7 @@ def is_eager_cpu(values: Tensor) -> bool:
 
 @cache
 def _kernels() -> ModuleType:
-    return import_module("unrolled_admm.kernels.updates")  # and with it Numba, which would slow the package's start
+    return import_module("unrolled_admm.kernels.updates")  # and with it LLVM, which would slow the package's start
 
 
 def _all_are(arrays: tuple[Tensor, ...], shape: tuple[int, ...], dtype: torch.dtype) -> bool:
@@ -114,7 +118,7 @@ def _filters_fit(operator: Bands, image: Tensor, duals: tuple[Tensor, ...], radi
     return _all_are(duals, whole, dtype) and balls and _all_are((radius,), radius.shape, _PRECISIONS[dtype][0])
 
 
-def _transform_fits(form: SampledFFT, image: Tensor, duals: tuple[Tensor, ...]) -> bool:
+def _transform_fits(form: "SampledFFT", image: Tensor, duals: tuple[Tensor, ...]) -> bool:
     slices, dtype, maps = image.shape[0], _PRECISIONS[image.dtype][1], form.maps
     sets, coils = ((), 1) if maps is None else (maps.shape[1:-3], maps.shape[-3])
     if maps is not None and not (

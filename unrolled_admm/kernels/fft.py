@@ -4,119 +4,121 @@ The spectrum stays in the order in which the butterflies leave it, and the inver
 a change of its samples and the way back therefore need no reordering, and stay in the first-level cache.
 """
 
-from typing import Any
+import math
+from array import array
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-from numpy import ndarray
+import numpy as np
 
-from unrolled_admm.kernels.compiler import inlined, uncounted
-from unrolled_admm.kernels.lanes import LANES, alternate, load, splat, store, swap_parts
-from unrolled_admm.kernels.plans import LARGEST_PRIME
+from unrolled_admm.kernels import plans
+from unrolled_admm.kernels.compiler import Kernel
+from unrolled_admm.kernels.pairs import swapped
+from unrolled_admm.kernels.tracing import LANES, REGISTERS, Array, Lanes, Value, call, span
 
-#: The length of the `spare` array that `transform` needs.
-SPARE = LARGEST_PRIME * LANES
-
-
-@inlined
-def _root(roots: ndarray, index: int, turn: Any) -> Any:
-    """A root of unity as `_times` takes it, or its conjugate if `turn` says so."""
-    return splat(roots[index, 0]), splat(roots[index, 1]) * turn
+_LARGEST_RADIX = 16 if REGISTERS > 16 else 10
+_ROW = 5  # the words that describe one pass
 
 
-@inlined
-def _times(values: Any, root: Any) -> Any:
-    return values * root[0] + swap_parts(values) * root[1]
+class Plan(NamedTuple):
+    """An FFT's length, and a table of its passes: the forward and the inverse code, and their three arguments."""
+
+    length: Any
+    passes: Any
+    table: Any
+    twiddles: Any
 
 
-@inlined
-def _fours(
-    data: ndarray,
-    at: int,
-    count: int,
-    step: int,
-    gap: int,
-    roots: ndarray,
-    index: int,
-    turn: Any,
-    before: bool,
-    after: bool,
-) -> None:
-    """The DFTs of length 4 that share their twiddles, which come `before` or `after` them, or not at all."""
-    first, second, third = _root(roots, index, turn), _root(roots, 2 * index, turn), _root(roots, 3 * index, turn)
-    for _ in range(count):
-        a, b = load(data, at, LANES, 1), load(data, at + gap, LANES, 1)
-        c, d = load(data, at + 2 * gap, LANES, 1), load(data, at + 3 * gap, LANES, 1)
-        if before:
-            b, c, d = _times(b, first), _times(c, second), _times(d, third)
-        even, odd, near, far = a + c, b + d, a - c, swap_parts(b - d)
-        b, c, d = near - far * turn, even - odd, near + far * turn
-        if after:
-            b, c, d = _times(b, first), _times(c, second), _times(d, third)
-        store(data, at, LANES, 1, even + odd)
-        store(data, at + gap, LANES, 1, b)
-        store(data, at + 2 * gap, LANES, 1, c)
-        store(data, at + 3 * gap, LANES, 1, d)
-        at += step
+def frequencies(length: int) -> np.ndarray:
+    """The frequency at each place of a spectrum."""
+    return plans.frequencies(plans.radices(length, _LARGEST_RADIX))
 
 
-@inlined
-def _twiddle(data: ndarray, at: int, gap: int, radix: int, roots: ndarray, index: int, turn: Any) -> None:
-    for k in range(1, radix):
-        store(data, at + k * gap, LANES, 1, _times(load(data, at + k * gap, LANES, 1), _root(roots, k * index, turn)))
+@lru_cache(maxsize=256)
+def make_plan(length: int, letter: str) -> Plan:
+    """For single ("f") or double ("d") precision."""
+    factors, twiddles, rows, count = plans.radices(length, _LARGEST_RADIX), array(letter), [], length
+    for radix in factors:
+        count //= radix
+        rows.append((radix, count, len(twiddles)))
+        angles = np.outer(np.arange(count), np.arange(1, radix)).flatten() * (-2 * np.pi / (count * radix))
+        twiddles.extend(np.stack([np.cos(angles), np.cos(angles), -np.sin(angles), np.sin(angles)], 1).flatten())
+    table = array("q")
+    for radix, count, offset in rows:
+        for inverse in (False, True):
+            table.append(_pass.address(twiddles, twiddles, 0, 0, radix=radix, inverse=inverse, last=count == 1))
+        table.extend((twiddles.buffer_info()[0] + offset * twiddles.itemsize, count, length))
+    return Plan(length, len(factors), table, twiddles)
 
 
-@inlined
-def _prime(
-    data: ndarray, at: int, gap: int, radix: int, roots: ndarray, stride: int, turn: Any, spare: ndarray
-) -> None:
-    """A DFT by its definition. Opposite entries share a cosine, and a sine up to its sign."""
-    first = total = load(data, at, LANES, 1)
-    if radix == 2:
-        second = load(data, at + gap, LANES, 1)
-        total = first + second
-        store(data, at + gap, LANES, 1, first - second)
-    pairs = (radix - 1) // 2
-    for k in range(pairs):
-        one, other = load(data, at + (k + 1) * gap, LANES, 1), load(data, at + (radix - 1 - k) * gap, LANES, 1)
-        total = total + one + other
-        store(spare, 2 * k * LANES, LANES, 1, one + other)
-        store(spare, (2 * k + 1) * LANES, LANES, 1, swap_parts(one - other) * turn)
-    store(data, at, LANES, 1, total)
-    for q in range(1, pairs + 1):
-        cosines, sines, angle = first, splat(data.dtype.type(0)), 0
-        for k in range(pairs):
-            angle = angle + q - radix if angle + q >= radix else angle + q
-            cosines = cosines + splat(roots[angle * stride, 0]) * load(spare, 2 * k * LANES, LANES, 1)
-            sines = sines + splat(roots[angle * stride, 1]) * load(spare, (2 * k + 1) * LANES, LANES, 1)
-        store(data, at + q * gap, LANES, 1, cosines + sines)
-        store(data, at + (radix - q) * gap, LANES, 1, cosines - sines)
+def transform(data: Array, plan: Plan, *, inverse: bool = False) -> None:
+    """The unnormalised DFT, or its adjoint, of the first `plan.length` vectors."""
+    for turn in span(plan.passes):
+        row = plan.table + (plan.passes - 1 - turn if inverse else turn) * _ROW
+        call(row[int(inverse)], data, row[2], row[3], row[4])
 
 
-@uncounted
-def transform(
-    data: ndarray, start: int, pitch: int, radices: ndarray, roots: ndarray, spare: ndarray, inverse: bool
-) -> None:
-    """The unnormalised DFT, or its adjoint, of the vectors at start, start + pitch, and so on."""
-    length, one = len(roots), splat(data.dtype.type(-1 if inverse else 1))
-    turn = alternate(splat(data.dtype.type(0)) - one, one)  # swap_parts(z) · turn is iz, or −iz for the inverse
-    span = 1 if inverse else length
-    for radix in radices[::-1] if inverse else radices[::1]:
-        span = span * radix if inverse else span
-        count, stride, prime_stride = span // radix, length // span, length // radix
-        gap = count * pitch
-        for j in range(count):
-            at = start + j * pitch
-            if radix != 4:
-                for _ in range(stride):
-                    if j and inverse:
-                        _twiddle(data, at, gap, radix, roots, j * stride, turn)
-                    _prime(data, at, gap, radix, roots, prime_stride, turn, spare)
-                    if j and not inverse:
-                        _twiddle(data, at, gap, radix, roots, j * stride, turn)
-                    at += span * pitch
-            elif j == 0:  # three calls, so that each loop is compiled without a branch
-                _fours(data, at, stride, span * pitch, gap, roots, 0, turn, False, False)
-            elif inverse:
-                _fours(data, at, stride, span * pitch, gap, roots, j * stride, turn, True, False)
-            else:
-                _fours(data, at, stride, span * pitch, gap, roots, j * stride, turn, False, True)
-        span = span if inverse else count
+@Kernel
+def _pass(data: Array, twiddles: Array, count: Value, length: Value, *, radix: int, inverse: bool, last: bool) -> None:
+    """The DFTs of `radix` vectors that lie `count` apart. Twiddles follow them, or precede them in the inverse."""
+    gap = LANES if last else count * LANES
+
+    def twiddled(values: list[Value], j: Value) -> list[Value]:
+        turned = values[:1]
+        for k, value in enumerate(values[1:]):
+            root = twiddles + (j * (radix - 1) + k) * 4
+            cosine, sine = ((root + at).read(2).pick([0, 1] * (LANES // 2)) for at in (0, 2))
+            turned.append(value * cosine - swapped(value) * sine if inverse else value * cosine + swapped(value) * sine)
+        return turned
+
+    for block in span(0, length * LANES, gap * radix):
+        for j in span(1 if last else count):
+            first = data + (block + j * LANES)
+            values = [first[Lanes(k * gap)] for k in range(radix)]
+            values = _dft(twiddled(values, j) if inverse and not last else values, 1 if inverse else -1)
+            for k, value in enumerate(values if inverse or last else twiddled(values, j)):
+                first[Lanes(k * gap)] = value
+
+
+def _dft(values: list[Value], sign: int) -> list[Value]:
+    """Σ values[j] · exp(sign · 2πi jk/n) for each k, written out in full."""
+    n = len(values)
+    if n <= 2:
+        return values if n == 1 else [values[0] + values[1], values[0] - values[1]]
+    splits = [factor for factor in range(2, n) if n % factor == 0]
+    if not splits:
+        return _prime_dft(values, sign)
+    p = min(splits, key=lambda factor: (math.gcd(factor, n // factor) > 1, factor + n // factor))
+    m = n // p
+    if math.gcd(p, m) == 1:  # Good and Thomas: coprime factors need no twiddles
+        inner = [_dft([values[(r * m + j * p) % n] for j in range(m)], sign) for r in range(p)]
+        outer = [_dft([row[k] for row in inner], sign) for k in range(m)]
+        return [outer[k % m][k % p] for k in range(n)]
+    inner = [_dft(values[r::p], sign) for r in range(p)]
+    outer = [_dft([_turned(row[k], sign * r * k, n) for r, row in enumerate(inner)], sign) for k in range(m)]
+    return [outer[k % m][k // m] for k in range(n)]
+
+
+def _prime_dft(values: list[Value], sign: int) -> list[Value]:
+    """By the definition. Opposite entries share a cosine, and a sine up to its sign."""
+    n, first = len(values), values[0]
+    half = range(1, n // 2 + 1)
+    sums = [values[j] + values[n - j] for j in half]
+    differences = [_turned(values[j] - values[n - j], sign, 4) for j in half]
+    result = [sum(sums, first)] * n
+    for k in half:
+        angles = [2 * math.pi * (j * k % n) / n for j in half]
+        even = sum((math.cos(angle) * each for angle, each in zip(angles, sums, strict=True)), first)
+        odd, *others = (math.sin(angle) * each for angle, each in zip(angles, differences, strict=True))
+        odd = sum(others, odd)
+        result[k], result[n - k] = even + odd, even - odd
+    return result
+
+
+def _turned(value: Value, steps: int, n: int) -> Value:
+    """value · exp(2πi · steps/n)."""
+    if steps == 0:
+        return value
+    cosine, sine = math.cos(2 * math.pi * steps / n), math.sin(2 * math.pi * steps / n)
+    across = swapped(value) * value.constant(-sine, sine)
+    return across if 4 * abs(steps) == n else across + value * cosine

@@ -1,20 +1,25 @@
 """The sweep as operations on tensors, with first derivatives."""
 
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled_admm.kernels import sweep
-from unrolled_admm.kernels.arguments import bracket_arrays, folded, image_of, per_slice
-from unrolled_admm.kernels.buffers import empty_like, floats
+from unrolled_admm.kernels.arguments import Source, dense, image_of
+from unrolled_admm.kernels.buffers import empty, empty_like, scratch
 from unrolled_admm.kernels.gradients import first_order, wants_gradient
-from unrolled_admm.kernels.lanes import LANES
-from unrolled_admm.operators.arithmetic import Bracket, PerSlice
+from unrolled_admm.kernels.tracing import LANES
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, real_dtype
 from unrolled_admm.operators.base import Stencil
 
-_UNUSED = {np.dtype(letter): np.empty((0, 0, 0, 0), letter) for letter in "fd"}
+
+def _layout(image: Tensor, size: int) -> tuple[sweep.Planes, int]:
+    """The image's planes, and the numbers in a pixel."""
+    *planes, height, width = image.shape
+    parts = 1 + image.is_complex()
+    return sweep.Planes(math.prod(planes), height, width * parts, *sweep.row_layout(width * parts, size)), parts
 
 
 def _run(
@@ -30,37 +35,37 @@ def _run(
     per_pixel: Tensor | None = None,
     out_image: Tensor | None = None,
 ) -> None:
-    """Call the loop with the tensors that this mode uses; `sweep.sweep_loop` explains them."""
-    terms, factor = bracket_arrays(source)
-    pixels = terms[0]
-    unused, taps = _UNUSED[pixels.dtype], floats(stencil.taps).astype(pixels.dtype, copy=False)
-    radii = unused if radius is None else folded(radius, 4)
-    group, saving = (
-        len(taps) // (radii.shape[1] or len(taps)),
-        saved is not None and mode in (sweep.PROJECT, sweep.ENERGY),
-    )
-    sweep.sweep_loop(mode, taps.shape[1], group, 1 + image_of(source).is_complex(), radii.shape[3] == 1, saving)(
-        terms,
-        factor,
-        unused if dual is None else folded(dual, 4),
-        taps,
-        stencil.origin,
-        per_slice(pixels, step).ravel(),
+    """Call the loop with the tensors that this mode uses; `sweep.sweep` explains them."""
+    image, (bands, size, _) = image_of(source), stencil.taps.shape
+    planes, parts = _layout(image, size)
+    radii, balls, columns = None, bands, 1
+    if radius is not None:
+        *stack, balls, rows, columns = radius.shape
+        radii = sweep.Radii(dense(radius), math.prod(stack), rows)
+    sweep.sweep(
+        Source.of(source, planes.count, step),
+        planes,
+        dense(stencil.taps.to(real_dtype(image))),
         radii,
-        unused if out is None else folded(out, 4),
-        unused if saved is None else folded(saved, 4),
-        unused if per_pixel is None else folded(per_pixel, 4),
-        pixels if out_image is None else folded(out_image, 3),
+        *(None if each is None else dense(each) for each in (dual, out, saved, per_pixel, out_image)),
+        scratch(planes.pitch * size * (size + 1), image),
+        mode=mode,
+        filters=sweep.Filters(bands, size, stencil.origin, bands // balls),
+        parts=parts,
+        uniform=columns == 1,
     )
 
 
 def _taps_gradient(stencil: Stencil, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The gradient of Σ ⟨dual, A image⟩ over the (image, dual) pairs."""
-    bands, size = stencil.taps.shape[:2]
-    total = torch.zeros(bands, size, size, LANES, dtype=pairs[0][0].dtype.to_real()).numpy()
+    bands, size, _ = stencil.taps.shape
+    total = torch.zeros(bands, size, size, LANES, dtype=real_dtype(pairs[0][0]), device="cpu")
     for image, dual in pairs:
-        sweep.taps_gradient_loop(size, 1 + image.is_complex())(folded(image, 3), folded(dual, 4), stencil.origin, total)
-    return torch.from_numpy(total.sum(-1)).to(stencil.taps)
+        planes, parts = _layout(image, size)
+        arrays = (dense(dual), total, scratch(planes.pitch * size, image))
+        filters = sweep.Filters(bands, size, stencil.origin, 1)
+        sweep.taps_gradient(Source.of(image, planes.count), planes, *arrays, filters=filters, parts=parts)
+    return total.sum(-1).to(stencil.taps)
 
 
 def projected_step(
@@ -110,7 +115,7 @@ class _Energies(torch.autograd.Function):
     def backward(ctx: Any, saved: tuple[Tensor, ...], to_energies: Tensor, _: Tensor) -> Any:
         _, taps, image, coefficients = saved
         stencil = Stencil(taps, ctx.origin)
-        out, to_image = torch.empty_like(coefficients), image.new_empty(image.shape)
+        out, to_image = empty_like(coefficients), image.new_empty(image.shape)
         tensors = {"saved": coefficients, "per_pixel": to_energies, "out": out, "out_image": to_image}
         _run(sweep.ENERGY_GRADIENT, stencil, image, 1.0, **tensors)
         return _taps_gradient(stencil, (image, out)) if taps.requires_grad else None, None, to_image
@@ -125,6 +130,6 @@ def energies(stencil: Stencil, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
     if wants_gradient(stencil.taps, image):
         return _Energies.apply(stencil.taps, stencil.origin, image)[0]
-    out = image.real.new_empty(*image.shape[:-2], len(stencil.taps), *image.shape[-2:])
+    out = empty((*image.shape[:-2], len(stencil.taps), *image.shape[-2:]), real_dtype(image))
     _run(sweep.ENERGY, stencil, image, per_pixel=out)
     return out

@@ -1,39 +1,35 @@
-"""The factors and the roots of unity for an FFT of one length."""
+"""How an FFT of one length is split into passes."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
 LARGEST_PRIME = 61  # a prime factor p costs p operations per sample
 
 
-class Plan(NamedTuple):
-    """For a length n: its factors, exp(−2πik/n) as (n, 2), the frequency at each place, and the place of each."""
-
-    radices: ndarray
-    roots: ndarray
-    frequencies: ndarray
-    places: ndarray
-
-
-@lru_cache(maxsize=64)
-def make_plan(length: int, dtype: np.dtype) -> Plan | None:
-    """None if the length has a prime factor that is too large."""
-    radices, rest = [], length
-    for radix in (4, 2, *range(3, LARGEST_PRIME + 1, 2)):
-        while rest % radix == 0:
-            radices.append(radix)
-            rest //= radix
-    if rest > 1:
-        return None
-    roots = np.exp(-2j * np.pi / length * np.arange(length)).view(np.float64).reshape(-1, 2).astype(dtype)
-    frequencies = np.arange(length).reshape(radices[::-1]).T.flatten()
-    return Plan(np.array(radices, np.int64), roots, frequencies, np.argsort(frequencies))
-
-
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def has_plan(length: int) -> bool:
     """Whether the loops have an FFT of this length."""
-    return make_plan(length, np.dtype(np.float32)) is not None
+    for factor in range(2, LARGEST_PRIME + 1):
+        while length % factor == 0:
+            length //= factor
+    return length == 1
+
+
+@lru_cache(maxsize=1024)
+def radices(length: int, largest: int) -> tuple[int, ...]:
+    """The fewest and most even factors, in rising order. Only a prime may be above `largest`."""
+    ways = [
+        tuple(sorted((factor, *radices(length // factor, largest))))
+        for factor in range(2, min(largest, length) + 1)
+        if length % factor == 0
+    ]
+    if not ways and length > 1:
+        prime = next(factor for factor in range(2, length + 1) if length % factor == 0)
+        return (prime, *radices(length // prime, largest))
+    return min(ways, key=lambda way: (len(way), sum(way)), default=())
+
+
+def frequencies(factors: tuple[int, ...]) -> np.ndarray:
+    """The frequency that the passes leave at each place."""
+    return np.arange(np.prod(factors, dtype=int)).reshape(factors[::-1]).T.flatten()

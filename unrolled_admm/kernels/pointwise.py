@@ -1,74 +1,55 @@
 """Sums of images and their norms, each in one pass over memory."""
 
+import math
+from array import array
 from typing import Any
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
-from unrolled_admm.kernels.arguments import per_slice
-from unrolled_admm.kernels.buffers import empty_like, floats
-from unrolled_admm.kernels.compiler import compiled
+from unrolled_admm.kernels.arguments import dense, letter_of, per_slice, reals
+from unrolled_admm.kernels.buffers import empty_like
+from unrolled_admm.kernels.compiler import Kernel
 from unrolled_admm.kernels.gradients import inner, wants_gradient
-from unrolled_admm.operators.arithmetic import PerSlice, scaled
+from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, Variable, smaller, span, vectors
+from unrolled_admm.operators.arithmetic import PerSlice, real_dtype, scaled
 
-_RUN = 1024  # squares are summed in runs of this length, and the runs in double precision
-
-
-def _flat(values: Tensor) -> ndarray:
-    array = floats(values)
-    return array.reshape(len(array), -1)
+_RUN = 4096  # squares are summed in runs of this length, which keeps the rounding error small
 
 
-@compiled
-def _combine(terms: tuple[ndarray, ...], last: ndarray, weights: ndarray, out: ndarray) -> None:
-    for s in range(len(out)):
-        factor, last_factor = weights[s, 0], weights[s, 1]
-        for j in range(out.shape[1]):
-            total = out.dtype.type(0)
-            for index in range(len(terms)):
-                total += terms[index][s, j]
-            out[s, j] = factor * total + last_factor * last[s, j]
+def _total(terms: tuple[Array, ...], start: Value, index: Lanes) -> Value:
+    first, *others = ((term + start)[index] for term in terms)
+    return sum(others, first)
 
 
-@compiled
-def _norm_of_sum(terms: tuple[ndarray, ...], out: ndarray) -> None:
-    length = terms[0].shape[1]
-    for s in range(len(out)):
-        squares = 0.0
-        for start in range(0, length, _RUN):
-            run = out.dtype.type(0)
-            for j in range(np.uint64(start), np.uint64(min(start + _RUN, length))):
-                total = out.dtype.type(0)
-                for index in range(len(terms)):
-                    total += terms[index][s, j]
-                run += total * total
-            squares += run
-        out[s] = np.sqrt(squares)
+@Kernel
+def _combine(terms: tuple[Array, ...], last: Array, weights: Array, out: Array, slices: Value, length: Value) -> None:
+    for s in span(slices):
+        start, weight, last_weight = s * length, weights[2 * s], weights[2 * s + 1]
+        for j in vectors(length):
+            (out + start)[j] = weight * _total(terms, start, j) + last_weight * (last + start)[j]
 
 
-@compiled
-def _next_sigma(violation: ndarray, data: ndarray, terms: tuple[ndarray, ...], sigma: ndarray) -> None:
-    misfit, size, dual = np.empty_like(sigma), np.empty_like(sigma), np.empty_like(sigma)
-    _norm_of_sum((violation,), misfit)
-    _norm_of_sum((data,), size)
-    _norm_of_sum(terms, dual)
-    for s in range(len(sigma)):
-        primal = misfit[s] / (1 + size[s])
-        if primal <= dual[s] / 5:
-            sigma[s] = min(1.25 * sigma[s], 1e-2)
-        elif primal >= 5 * dual[s]:
-            sigma[s] = max(0.8 * sigma[s], 1e-5)
+@Kernel
+def _squares(terms: tuple[Array, ...], out: Array, slices: Value, length: Value) -> None:
+    for s in span(slices):
+        squares = Variable(out.splat(0))
+        for start in span(0, length, _RUN):
+            run = Variable(out.splat(0))
+            for j in vectors(smaller(length - start, _RUN)):
+                total = _total(terms, s * length + start, j)
+                run.value += total * total
+            squares.value += run.value
+        out[Lanes(s * LANES)] = squares.value
 
 
 def combine(terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, last_weight: PerSlice) -> Tensor:
     """weight · Σ terms + last_weight · last."""
     if wants_gradient(terms, weight, last, last_weight):
         return _Combine.apply(weight, last_weight, last, *terms)
-    out = empty_like(last)
-    flat = _flat(out)
-    _combine(tuple(map(_flat, terms)), _flat(last), per_slice(flat, weight, last_weight), flat)
+    out, slices = empty_like(last), last.shape[0]
+    weights = per_slice(last, slices, weight, last_weight)
+    _combine(tuple(map(dense, terms)), dense(last), weights, out, slices, reals(last) // slices)
     return out
 
 
@@ -98,15 +79,25 @@ class _Combine(torch.autograd.Function):
 
 def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     """‖Σ terms‖ for each slice."""
-    arrays = tuple(map(_flat, terms))
-    out = np.empty(len(arrays[0]), arrays[0].dtype)
-    _norm_of_sum(arrays, out)
-    return torch.from_numpy(out)
+    return _tensor(_norms(terms), terms[0])
 
 
 def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
-    """The σ rule in one call: a dozen tiny tensor operations would take a tenth of the iteration."""
-    arrays = tuple(map(_flat, terms))
-    out = per_slice(arrays[0], sigma).ravel()
-    _next_sigma(_flat(violation), _flat(data), arrays, out)
-    return torch.from_numpy(out)
+    """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
+    rows = zip(per_slice(data, len(data), sigma), _norms((violation,)), _norms((data,)), _norms(terms), strict=True)
+    new = []
+    for old, misfit, size, dual in rows:
+        primal = misfit / (1 + size)
+        new.append(min(1.25 * old, 1e-2) if primal <= dual / 5 else max(0.8 * old, 1e-5) if primal >= 5 * dual else old)
+    return _tensor(new, data)
+
+
+def _norms(terms: tuple[Tensor, ...]) -> list[float]:
+    slices = terms[0].shape[0]
+    out = array(letter_of(terms[0]), [0.0]) * (slices * LANES)
+    _squares(tuple(map(dense, terms)), out, slices, reals(terms[0]) // slices)
+    return [math.sqrt(sum(out[start : start + LANES])) for start in range(0, len(out), LANES)]
+
+
+def _tensor(numbers: list[float], like: Tensor) -> Tensor:
+    return torch.tensor(numbers, dtype=real_dtype(like), device="cpu")

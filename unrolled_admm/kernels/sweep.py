@@ -4,214 +4,259 @@ The x₁ and x₂ steps, their gradients and the coefficients' energies all have
 at a time, so it stays in cache at any image size. Rows are real arrays: a complex pixel is two `parts`.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy import ndarray
-
-from unrolled_admm.kernels.compiler import compiled, inlined
-from unrolled_admm.kernels.lanes import LANES, aligned, if_less, inverse_root, load, splat, store, sum_parts
+from unrolled_admm.kernels.arguments import Source
+from unrolled_admm.kernels.compiler import Kernel
+from unrolled_admm.kernels.pairs import sum_parts
+from unrolled_admm.kernels.tracing import (
+    LANES,
+    REGISTERS,
+    Array,
+    Lanes,
+    Value,
+    Variable,
+    Whole,
+    choose,
+    clear,
+    smaller,
+    span,
+    vectors,
+    when,
+)
 
 PROJECT, PROJECT_GRADIENT, ENERGY, ENERGY_GRADIENT = range(4)
 
-_MARGIN = 4 * LANES  # room in a window row on both sides of the pixels, for the wrap-around and for reading ahead
+_MOST_BANDS = 6  # that are worked on together, in registers
 
 
-@inlined
-def _pitch(length: int) -> int:
-    """The distance between window rows: an odd number of vectors, so that rows do not compete for cache sets."""
-    return ((length + 2 * _MARGIN) // LANES + 1 | 1) * LANES
+class Planes(NamedTuple):
+    """`count` images of `height` rows of `length` numbers. Rows of a window lie `pitch` apart, after a `margin`."""
+
+    count: Any
+    height: Any
+    length: Any
+    pitch: Any
+    margin: Any
 
 
-@inlined
-def _wrap(window: ndarray, start: int, length: int, reach: int) -> None:
-    """Continue the row periodically on both sides."""
-    for j in range(reach):
-        window[start + length + j] = window[start + j]
-        window[start - 1 - j] = window[start + length - 1 - j]
+class Filters(NamedTuple):
+    """`bands` filters of `size` × `size` with the `origin` of a `Stencil`, and `group` of them (1 or 2) to a ball."""
+
+    bands: int
+    size: int
+    origin: int
+    group: int
 
 
-@inlined
-def _filtered(
-    window: ndarray, start: int, pitch: int, top: int, taps: ndarray, band: int, size: int, parts: int
-) -> Any:
-    """One filter's response at LANES places. The window's rows form a ring that begins at `top`."""
-    total = splat(taps.dtype.type(0))
-    for a in range(size):
-        row = start + (top + a if top + a < size else top + a - size) * pitch
-        partial = splat(taps[band, a, 0]) * load(window, row, LANES, 1)
-        for b in range(1, size):
-            partial = partial + splat(taps[band, a, b]) * load(window, row + b * parts, LANES, 1)
-        total = total + partial
-    return total
+class Radii(NamedTuple):
+    """The radii (planes, balls, rows, W or 1). There may be one plane, or one row, for all."""
+
+    values: Any
+    planes: Any
+    rows: Any
 
 
-@cache
-def sweep_loop(mode: int, size: int, group: int, parts: int, uniform: bool, saving: bool) -> Callable[..., None]:
-    """The loop for size × size filters, and `group` bands (1 or 2) to a ball, whose radius may be `uniform` in a row.
+def row_layout(length: int, size: int) -> tuple[int, int]:
+    """The pitch and the margin. An odd number of vectors keeps rows from competing for cache sets."""
+    margin = -(-2 * (size - 1) // LANES)
+    return (-(-length // LANES) + 2 * margin | 1) * LANES, margin * LANES
 
-    With v = dual + step · A image, it writes
+
+class _Ring:
+    """`size` rows, or groups of rows, that move down the image. Each row goes on periodically at both ends."""
+
+    def __init__(self, memory: Array, planes: Planes, size: int, parts: int, depth: int = 1) -> None:
+        self.first, self.planes, self.size, self.depth = memory + planes.margin, planes, size, depth
+        self.reach = (size - 1) * parts
+        self.clear()
+
+    def clear(self) -> None:
+        clear(self.first, 0 - self.planes.margin, self.planes.pitch * self.size * self.depth - self.planes.margin)
+
+    def row(self, top: Value, down: Whole, member: int = 0) -> Array:
+        """The row that lies `down` below the one in place `top`."""
+        place = choose(top + down < self.size, top + down, top + down - self.size)
+        return self.first + (place * self.depth + member) * self.planes.pitch
+
+    def wrap(self, row: Array) -> None:
+        for j in span(self.reach):
+            row[self.planes.length + j] = row[j]
+            row[-1 - j] = row[self.planes.length - 1 - j]
+
+    def take_in(self, source: Source, plane: Value, turn: Value) -> Value:
+        """Load the image's row `turn` − (size − 1), and return the place of the window's top row."""
+        _, height, length, _, _ = self.planes
+        top = (turn + 1) % self.size
+        row, start = self.row(top, self.size - 1), (plane * height + _wrapped(turn + 1 - self.size, height)) * length
+        for j in vectors(length):
+            row[j.whole()] = source.load(plane, start, j)
+        self.wrap(row)
+        return top
+
+
+def _wrapped(row: Value, height: Value) -> Value:
+    return (row + 64 * height) % height  # no row is further above the image than twice the largest filter
+
+
+def _each(count: int) -> Iterable[Whole]:
+    """A short loop is written out, and a long one is not, which keeps the time to compile it low."""
+    return range(count) if count <= 2 else span(count)
+
+
+def _together(bands: int, most: int) -> int:
+    return max(count for count in range(1, max(most, 1) + 1) if bands % count == 0)
+
+
+@Kernel
+def sweep(
+    source: Source,
+    planes: Planes,
+    taps: Array,
+    radii: Radii | None,
+    dual: Array | None,
+    out: Array | None,
+    saved: Array | None,
+    per_pixel: Array | None,
+    out_image: Array | None,
+    memory: Array,
+    *,
+    mode: int,
+    filters: Filters,
+    parts: int,
+    uniform: bool,
+) -> None:
+    """With v = dual + A source, this writes
 
     | mode | out | saved | per_pixel | out_image |
     |---|---|---|---|---|
-    | PROJECT | Π(v) | v, if `saving` | | Aᵀ out |
+    | PROJECT | Π(v) | v, if it is given | | Aᵀ out |
     | PROJECT_GRADIENT | Π′(saved) v | read | gradient of the radius | Aᵀ out |
-    | ENERGY | | A image, if `saving` | its squared modulus | |
+    | ENERGY | | v, if it is given | its squared modulus | |
     | ENERGY_GRADIENT | 2 · per_pixel · saved | read | read | Aᵀ out |
 
-    The image is terms[0] or, unless `factor` is empty, terms[0] + terms[1] + terms[2] + factor · terms[3].
-    Shapes: images (S, H, W·parts); dual, out and saved (S, F, H, W·parts); per_pixel (S, F/group, H, W); radius like
-    per_pixel, but S, H and W may be 1.
+    dual, out and saved are (planes, bands, H, W·parts), and per_pixel is (planes, balls, H, W). The radii are
+    `uniform` if they have one column.
     """
-    reach = size - 1
+    (bands, size, origin, group), (count, height, length, pitch, _) = filters, planes
+    reach, area, together = size - 1, height * length, _together(bands, _MOST_BANDS)
+    # `sums` has, for each row of Aᵀ out that is being made, the share of each column of the filters.
+    window, sums = _Ring(memory, planes, size, parts), _Ring(memory + size * pitch, planes, size, parts, size)
 
-    @compiled
-    def loop(
-        terms: tuple[ndarray, ndarray, ndarray, ndarray],
-        factor: ndarray,
-        dual: ndarray,
-        taps: ndarray,
-        origin: int,
-        step: ndarray,
-        radius: ndarray,
-        out: ndarray,
-        saved: ndarray,
-        per_pixel: ndarray,
-        out_image: ndarray,
-    ) -> None:
-        image, second, third, last = terms
-        slices, height, length = image.shape
-        bands, plane, pitch = len(taps), height * length, _pitch(length)
-        window, out_window = aligned(size * pitch, image), aligned(bands * size * pitch, image)
-        window[:], out_window[:] = 0, 0
-        flipped = taps[:, ::-1, ::-1].copy()
-        zero, one = splat(image.dtype.type(0)), splat(image.dtype.type(1))
-        floor = splat(np.sqrt(np.finfo(image.dtype).tiny))
-        live = np.ones(bands // group, np.bool_)
-        if mode == PROJECT and uniform and radius.size == len(live) and not saving:
-            for ball in range(len(live)):
-                live[ball] = radius[0, ball, 0, 0] != 0  # a ball of radius zero, as the paper's low-pass band has
-        for s in range(slices):
-            # Turn t loads image row t, makes the coefficient row that this completes, and then the row of Aᵀ out
-            # that those complete. The wrap-around costs size − 1 extra turns at either end.
-            for t in range(-reach, height + (0 if mode == ENERGY else reach)):
-                slot, top = t % size * pitch + _MARGIN, (t + 1) % size
-                if mode != ENERGY_GRADIENT:
-                    source = s * plane + t % height * length
-                    for j in range(0, length, LANES):
-                        at, left = source + j, length - j
-                        pixels = load(image, at, left, 1)
-                        if len(factor):
-                            pixels = pixels + load(second, at, left, 1) + load(third, at, left, 1)
-                            pixels = pixels + splat(factor[s]) * load(last, at, left, 1)
-                        store(window, slot + j, LANES, 1, splat(step[s]) * pixels)
-                    _wrap(window, slot, length, reach * parts)
-                if t < 0:
-                    continue
+    def make_coefficients(s: Value, i: Value, top: Value, first: Value) -> None:
+        """Row i of the bands from `first` on."""
+        own = taps + first * size**2
+        rows = [(s * bands + first + band) * area + i * length for band in range(together)]
+        for j in vectors(length):
+            found = [Variable(taps.splat(0) if dual is None else (dual + row)[j]) for row in rows]
+            for a in _each(size) if mode != ENERGY_GRADIENT else ():
+                for b in range(size):
+                    pixels = (window.row(top, a) + (b - origin) * parts)[j.whole()]
+                    for band, total in enumerate(found):
+                        total.value += own[(band * size + a) * size + b] * pixels
+            values: list[Value] = []
+            for band in range(0, together, group):
+                ball, members = (first + band) // group, slice(band, band + group)
+                pixel_row = (s * (bands // group) + ball) * area + i * length
+                values += _pointwise(
+                    mode,
+                    [total.value for total in found[members]],
+                    None if radii is None else _radius(radii, s, ball, bands // group, i, j, length, parts, uniform),
+                    [] if saved is None else [saved + row for row in rows[members]],
+                    None if per_pixel is None else per_pixel.repeated(parts) + pixel_row,
+                    j,
+                    parts,
+                )
+            if out is not None:
+                for row, value in zip(rows, values, strict=True):
+                    (out + row)[j] = value
+                for a in _each(size):
+                    for b in range(size):
+                        share = sums.row(top, a, b)
+                        terms = (own[(band * size + a) * size + b] * value for band, value in enumerate(values))
+                        share[j.whole()] = sum(terms, share[j.whole()])
 
-                i = (t - reach + origin) % height
-                for ball in range(bands // group):
-                    band = ball * group
-                    row, out_row = (s * bands + band) * plane + i * length, band * size * pitch + slot
-                    if not live[ball]:
-                        for j in range(0, length, LANES):
-                            for member in range(group):
-                                store(out, row + member * plane + j, length - j, 1, zero)
-                        continue
-                    pixel_row, radius_row, radii = (s * (bands // group) + ball) * plane + i * length, 0, zero
-                    if len(radius):
-                        rows = radius.shape[2]
-                        radius_row = ((s % len(radius) * radius.shape[1] + ball) * rows + i % rows) * length
-                        radii = splat(radius[s % len(radius), ball, i % rows, 0])
-                    for j in range(0, length, LANES):
-                        # v and w are the ball's first and second band; w stays zero if there is only one.
-                        at, left, start = row + j, length - j, _MARGIN + j - origin * parts
-                        v = w = zero
-                        if mode != ENERGY_GRADIENT:
-                            v = _filtered(window, start, pitch, top, taps, band, size, parts)
-                            if mode != ENERGY:
-                                v = v + load(dual, at, left, 1)
-                            if group == 2:
-                                w = _filtered(window, start, pitch, top, taps, band + 1, size, parts)
-                                w = w + load(dual, at + plane, left, 1)
-                        if saving:
-                            store(saved, at, left, 1, v)
-                            if group == 2:
-                                store(saved, at + plane, left, 1, w)
+    def finish_row(target: Array, top: Value, wanted: Value) -> None:
+        shares = [sums.row(top, 0, b) for b in range(size)]
+        with when(wanted):
+            for b in span(size):
+                sums.wrap(shares[0] + b * pitch)
+            for j in vectors(length):
+                total, *others = ((share + (origin - b) * parts)[j.whole()] for b, share in enumerate(shares))
+                target[j] = sum(others, total)
+        clear(shares[0], 0 - planes.margin, size * pitch - planes.margin)
 
-                        if mode == ENERGY:
-                            store(per_pixel, pixel_row + j, left, parts, sum_parts(v * v, parts))
-                            continue
-                        if mode == ENERGY_GRADIENT:
-                            v = (one + one) * load(per_pixel, pixel_row + j, left, parts) * load(saved, at, left, 1)
-                        else:
-                            x, y = v, w
-                            if mode == PROJECT_GRADIENT:
-                                x, y = load(saved, at, left, 1), load(saved, at + plane, left, 1) if group == 2 else w
-                            inverse = inverse_root(sum_parts(x * x + y * y if group == 2 else x * x, parts) + floor)
-                            shrink = (radii if uniform else load(radius, radius_row + j, left, parts)) * inverse
-                            if mode == PROJECT_GRADIENT:
-                                # Outside the ball, the gradient's radial part goes to the radius.
-                                x, y = x * inverse, y * inverse
-                                radial = sum_parts(x * v + y * w if group == 2 else x * v, parts)
-                                radial = if_less(shrink, one, radial, zero)
-                                store(per_pixel, pixel_row + j, left, parts, radial)
-                                v, w = v - radial * x, w - radial * y
-                            shrink = if_less(one, shrink, one, shrink)  # in this order, a NaN stays
-                            v, w = shrink * v, shrink * w
-
-                        store(out, at, left, 1, v)
-                        store(out_window, out_row + j, LANES, 1, v)
-                        if group == 2:
-                            store(out, at + plane, left, 1, w)
-                            store(out_window, out_row + size * pitch + j, LANES, 1, w)
-                    for member in range(group):
-                        _wrap(out_window, out_row + member * size * pitch, length, reach * parts)
-
-                if mode != ENERGY and t >= reach:
-                    for j in range(0, length, LANES):
-                        total = zero
-                        for band in range(bands):
-                            if live[band // group]:
-                                start = band * size * pitch + _MARGIN + j - (reach - origin) * parts
-                                total = total + _filtered(out_window, start, pitch, top, flipped, band, size, parts)
-                        store(out_image, s * plane + (t - reach) * length + j, length - j, 1, total)
-
-    return loop
+    for s in span(count):
+        sums.clear()
+        # A turn loads a row of the image, makes the row of coefficients that this completes, and then the row of
+        # Aᵀ out that those complete. The wrap-around costs size − 1 extra turns at either end.
+        for turn in span(height + (reach if out_image is None else 2 * reach)):
+            top = (turn + 1) % size if mode == ENERGY_GRADIENT else window.take_in(source, s, turn)
+            with when(turn >= reach):
+                for first in span(0, bands, together):
+                    make_coefficients(s, _wrapped(turn - 2 * reach + origin, height), top, first)
+                if out_image is not None:
+                    row = choose(turn >= 2 * reach, turn - 2 * reach, 0)
+                    finish_row(out_image + (s * area + row * length), top, turn >= 2 * reach)
 
 
-@cache
-def taps_gradient_loop(size: int, parts: int) -> Callable[..., None]:
-    """The loop that adds the gradient of ⟨dual, A image⟩ with respect to A's taps to `sums` (F, size, size, LANES)."""
+def _radius(
+    radii: Radii, s: Value, ball: Value, balls: int, i: Value, j: Lanes, length: Value, parts: int, uniform: bool
+) -> Value:
+    row = (smaller(s, radii.planes - 1) * balls + ball) * radii.rows + smaller(i, radii.rows - 1)
+    return radii.values[row] if uniform else (radii.values.repeated(parts) + row * length)[j]
 
-    @compiled
-    def loop(image: ndarray, dual: ndarray, origin: int, sums: ndarray) -> None:
-        slices, height, length = image.shape
-        bands, pitch = len(sums), _pitch(length + _MARGIN)
-        window = np.zeros(size * pitch, image.dtype)
-        for s in range(slices):
-            for t in range(1 - size, height):
-                slot, source = t % size * pitch + _MARGIN, (s * height + t % height) * length
-                for j in range(0, length, LANES):
-                    store(window, slot + j, LANES, 1, load(image, source + j, length - j, 1))
-                _wrap(window, slot, length, (size - 1) * parts)
-                for band in range(bands if t >= 0 else 0):
-                    row = ((s * bands + band) * height + (t - size + 1 + origin) % height) * length
-                    # Four vectors at a time, so that each running sum is fetched a quarter as often.
-                    for j in range(0, length, 4 * LANES):
-                        at, left = row + j, length - j
-                        w, x = load(dual, at, left, 1), load(dual, at + LANES, left - LANES, 1)
-                        y = load(dual, at + 2 * LANES, left - 2 * LANES, 1)
-                        z = load(dual, at + 3 * LANES, left - 3 * LANES, 1)
-                        for a in range(size):
-                            for b in range(size):
-                                k = (t + 1 + a) % size * pitch + _MARGIN + j + (b - origin) * parts
-                                near = w * load(window, k, LANES, 1) + x * load(window, k + LANES, LANES, 1)
-                                far = y * load(window, k + 2 * LANES, LANES, 1)
-                                far = far + z * load(window, k + 3 * LANES, LANES, 1)
-                                tap = ((band * size + a) * size + b) * LANES
-                                store(sums, tap, LANES, 1, load(sums, tap, LANES, 1) + near + far)
 
-    return loop
+def _pointwise(
+    mode: int, values: list[Value], radius: Any, saved: list[Array], per_pixel: Any, j: Lanes, parts: int
+) -> list[Value]:
+    """What the mode does to the coefficients of one ball."""
+
+    def inner(first: list[Value], second: list[Value]) -> Value:
+        total, *others = (one * other for one, other in zip(first, second, strict=True))
+        return sum_parts(sum(others, total), parts)
+
+    if mode in (PROJECT, ENERGY):
+        for row, value in zip(saved, values, strict=False):
+            row[j] = value
+    if mode == ENERGY:
+        per_pixel[j] = inner(values, values)
+        return []
+    if mode == ENERGY_GRADIENT:
+        return [2 * per_pixel[j] * saved[0][j]]
+    point = values if mode == PROJECT else [row[j] for row in saved]
+    squares = inner(point, point)
+    inverse = 1 / (squares + squares.smallest() ** 0.5).sqrt()
+    shrink = inverse * radius
+    if mode == PROJECT_GRADIENT:  # outside the ball, the gradient's radial part goes to the radius
+        point = [each * inverse for each in point]
+        per_pixel[j] = radial = choose(shrink < 1, inner(point, values), 0)
+        values = [value - radial * each for value, each in zip(values, point, strict=True)]
+    return [smaller(shrink, 1) * value for value in values]
+
+
+@Kernel
+def taps_gradient(
+    source: Source, planes: Planes, dual: Array, sums: Array, memory: Array, *, filters: Filters, parts: int
+) -> None:
+    """Add the gradient of ⟨dual, A source⟩ with respect to A's taps to `sums` (bands, size, size, LANES)."""
+    (bands, size, origin, _), (count, height, length, _, _) = filters, planes
+    window, together = _Ring(memory, planes, size, parts), _together(bands, (REGISTERS - 2) // (size + 1))
+    for s in span(count):
+        for turn in span(height + size - 1):
+            top = window.take_in(source, s, turn)
+            i = _wrapped(turn - 2 * (size - 1) + origin, height)
+            for first in span(0, choose(turn >= size - 1, bands, 0), together):
+                for a in span(size):
+                    places = [[((first + band) * size + a) * size + b for b in range(size)] for band in range(together)]
+                    totals = [[Variable(sums[Lanes(place * LANES)]) for place in row] for row in places]
+                    for j in vectors(length):
+                        duals = [(dual + ((s * bands + first + at) * height + i) * length)[j] for at in range(together)]
+                        for b in range(size):
+                            pixels = (window.row(top, a) + (b - origin) * parts)[j.whole()]
+                            for row, values in zip(totals, duals, strict=True):
+                                row[b].value += values * pixels
+                    for band in range(together):
+                        for b in range(size):
+                            sums[Lanes(places[band][b] * LANES)] = totals[band][b].value

@@ -40,8 +40,7 @@ def data_step(
     form = encoding.sampled_fft
     if wants_gradient(dual, bracket, data, weights):
         return fourier.differentiable_step(form, dual, _summed(bracket), data, *weights)
-    image = bracket if form.maps is None else _summed(bracket)  # once, not for every coil
-    return fourier.data_step(form, dual, image, data, *weights)
+    return fourier.data_step(form, dual, bracket, data, *weights)
 
 
 def _summed(bracket: Tensor | Bracket, weight: PerSlice = 1.0) -> Tensor:

@@ -87,6 +87,7 @@ class ModelConfig:
     stop_noise: float | None = None
     stop_kkt: float = 1e-4
     frozen_sigma: float = 5e-3
+    frozen_gain: float = 1.0
     fused: bool = True
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from unrolled_admm.mri.measurement import Measurement, Wishes, measure
 from unrolled_admm.mri.shapes import Arrays, fit_scan
 from unrolled_admm.operators import FiniteDifference, Wavelet
 from unrolled_admm.operators.arithmetic import scaled
-from unrolled_admm.solver.data_terms import Ball, Equality
+from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.scalars import check_range
@@ -129,6 +129,9 @@ class Network(nn.Module):
         """Make the iterations [start, stop), counted from 0. Past the last layer the problem is frozen."""
         for index in range(start, stop):
             state, problem, factors = self._pose(stage, measurement, index) if index < len(self.layers) else stage
+            if index == self.config.layers and isinstance(problem.data_term, Penalty):
+                # Stopping after a few layers holds noise back. The frozen problem needs a larger γ to do the same.
+                problem = replace(problem, data_term=Penalty(self.config.frozen_gain * problem.data_term.gamma))
             stage = Stage(self.layer_at(index)(state, problem), problem, factors)
         return stage
 
@@ -151,13 +154,13 @@ class Network(nn.Module):
         # The other terms' violation is linear, so Kᵀ of it follows from Kᵀ of its parts.
         return state.with_image(state.image - term.violation(misfit(problem, state.image).image, state.data.image))
 
-    def result(self, image: Tensor, problem: Problem, measurement: Measurement) -> Tensor:
-        """The solver's image as the user gets it: (S, H, W), in the input's scale."""
+    def result(self, image: Tensor, problem: Problem, measurement: Measurement, known: Block | None = None) -> Tensor:
+        """The solver's image as the user gets it: (S, H, W), in the input's scale. Its misfit may be `known`."""
         residual = None
         if self.config.restore_samples and measurement.data.shape[1] > 1:
             # What the maps leave unexplained is mostly signal in a quiet scan, and mostly noise in a noisy one.
             share = 1 / (1 + (measurement.noise / _NOISY).square())
-            residual = Block(*(scaled(each, -share) for each in misfit(problem, image)))
+            residual = Block(*(scaled(each, -share) for each in known or misfit(problem, image)))
         return scaled(measurement.encoding.joined(image, residual), measurement.scale)
 
     def scalars(self) -> dict[str, Tensor]:

@@ -64,16 +64,16 @@ class Reconstruction:
 def of_solution(network: Network, measurement: Measurement, found: Solution, *, weights: bool) -> Reconstruction:
     """The result for one batch."""
     data, sets = measurement.data, set_counts(measurement.encoding.maps, len(measurement.data))
-    error = norm(found.misfit)
+    error = norm(found.misfit.dual)
     level = measurement.noise
     if data.shape[1] > 1 and data.shape[2]:
         # Both are upper estimates. A fault leaves most of the misfit to a few samples, and hardly moves its median.
-        level = level.minimum(median_level(found.misfit, (data != 0).any(1, keepdim=True)))
+        level = level.minimum(median_level(found.misfit.dual, (data != 0).any(1, keepdim=True)))
     noise = level * (measurement.encoding.counts.to(error) * data.shape[1]).sqrt()
     ratio = torch.where(noise > 0, error / noise, 0)
     rows = zip(ratio.tolist(), (error > _NEGLIGIBLE * norm(data)).tolist(), sets, strict=True)
     return Reconstruction(
-        network.result(found.image, found.problem, measurement),
+        network.result(found.image, found.problem, measurement, found.misfit),
         torch.tensor(found.iterations),
         found.residuals,
         tuple(found.reasons),

@@ -17,6 +17,7 @@ from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import PerSlice, norm
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals, kkt_residuals
+from unrolled_admm.solver.state import Block
 from unrolled_admm.solver.steps import misfit
 from unrolled_admm.solver.stopping import Stopping
 
@@ -43,10 +44,10 @@ class History:
 
 
 class Solution(NamedTuple):
-    """A batch's result, at the solver's scale. `misfit` is Ku − b, and the lists have an entry for each slice."""
+    """A batch's result, at the solver's scale. `misfit` is Ku − b with its Kᵀ. Lists have an entry for each slice."""
 
     image: Tensor
-    misfit: Tensor
+    misfit: Block
     problem: Problem
     iterations: list[int]
     reasons: list[str]
@@ -88,12 +89,12 @@ def solve(
             recorder.add(seconds, kkt_residuals(state, problem), sigma, state.image)
     assert kept is not None
     state = kept if converge else network.finish(kept, problem)
-    state = replace(state, misfit=misfit(problem, state.image).dual)
-    assert state.misfit is not None
+    error = misfit(problem, state.image)
+    state = replace(state, misfit=error.dual)
     residuals = kkt_residuals(state, problem)
     counts, names = map(list, zip(*(stops[at] for at in range(len(signal))), strict=True))
     curves = recorder.histories(counts, residuals, state.image) if history else None
-    return Solution(state.image, state.misfit, problem, counts, names, residuals, curves)
+    return Solution(state.image, error, problem, counts, names, residuals, curves)
 
 
 def _stopping(config: ModelConfig, measurement: Measurement, iterations: int | None, converge: bool) -> Stopping:

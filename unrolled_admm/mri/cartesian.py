@@ -8,14 +8,12 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from unrolled_admm.mri.encoding import Encoding
 from unrolled_admm.mri.noise_level import coil_level, outer_level
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.operators.arithmetic import scaled
-from unrolled_admm.operators.base import PLANE, SampledFFT
+from unrolled_admm.operators.base import PLANE
 
 
 class Cartesian(Encoding, builtin=True):
@@ -84,7 +82,7 @@ class Cartesian(Encoding, builtin=True):
 
 
 class CompactCartesian(Cartesian, builtin=True):
-    """Images → (S, C, P): only the samples, as the CPU's kernel wants them. P is their largest number in a slice."""
+    """Images → (S, C, P): only the samples, in the order of the CPU's kernel, with a few zeros for padding."""
 
     def __init__(
         self,
@@ -96,9 +94,11 @@ class CompactCartesian(Cartesian, builtin=True):
         squared_norm: float | None,
     ) -> None:
         super().__init__(as_lines(mask), shape, maps, real=real, squared_norm=squared_norm)
-        self._places = pad_sequence([row.nonzero()[:, 0] for row in self._sampled], batch_first=True)
-        starts = pad(self._sampled.unflatten(1, shape).sum(2).cumsum(1), (1, 0))
-        self.sampled_fft = SampledFFT(shape, len(self.axes) == 1, self._places, starts, maps, real, self.unit)
+        from unrolled_admm.kernels.tiles import SampledFFT  # and with it LLVM, which no other device needs
+
+        self.sampled_fft = SampledFFT(shape, self._sampled, maps, lines=len(self.axes) == 1, real=real, unit=self.unit)
+        places = self.sampled_fft.places
+        self._places, self._filled = places.clamp_min(0), None if (places >= 0).all() else places[:, None] >= 0
 
     def _keep(self, spectrum: Tensor) -> Tensor:
         spectrum = spectrum.expand(max(len(spectrum), len(self._places)), -1, -1)
@@ -109,6 +109,4 @@ class CompactCartesian(Cartesian, builtin=True):
         return spectrum.scatter_add_(2, self._places[:, None].expand_as(samples), self._unpadded(samples))
 
     def _unpadded(self, samples: Tensor) -> Tensor:
-        if len(self.counts) == 1:
-            return samples
-        return torch.where(torch.arange(samples.shape[2]) < self.counts[:, None, None], samples, 0)
+        return samples if self._filled is None else torch.where(self._filled, samples, 0)

@@ -19,27 +19,6 @@ class Stencil(NamedTuple):
     origin: int
 
 
-class SampledFFT(NamedTuple):
-    """An operator as `unit` times some entries of the plain FFT of each coil's image, row after row.
-
-    Attributes:
-        shape: (H, W).
-        lines: whether the FFT runs along W only.
-        places: the flat positions of the entries, (S or 1, P). Slices with fewer are padded.
-        starts: where in `places` each row of the spectrum begins, and the last one ends: (S or 1, H + 1).
-        maps: (S or 1, C, H, W) or (S or 1, sets, C, H, W); None for one coil.
-        real: whether images are real.
-    """
-
-    shape: tuple[int, int]
-    lines: bool
-    places: Tensor
-    starts: Tensor
-    maps: Tensor | None
-    real: bool
-    unit: float
-
-
 class Operator(ABC):
     """A linear map from images (S, ...) to any tensor whose first axis is S. The S problems do not mix."""
 

@@ -65,9 +65,9 @@ def misfit(problem: Problem, image: Tensor, weight: float = -1.0) -> Block:
 
 def data_violation(state: State, problem: Problem) -> Tensor:
     """Ku − b for the equality; for the other terms, what is left of their optimality condition."""
-    known = state.misfit
+    known, encoding, data = state.misfit, problem.encoding, problem.data
     if known is None:
-        encoding, data = problem.encoding, problem.data
+        # The kernel also applies Kᵀ, and is still quicker than K alone in plain PyTorch.
         fused = problem.fused and kernels_for((state.image,), (), encoding, (data, data))
         known = misfit(problem, state.image).dual if fused else encoding(state.image) - data
     return problem.data_term.violation(known, state.data.dual)

@@ -132,7 +132,7 @@ def _runs(comparison: Comparison, experiment: Experiment, values: dict[str, Any]
     for name in experiment.models:
         network = load_model(name, real=experiment.real, **(stops | values)).to(settings.device)
         options = {"model": network, "real": experiment.real, "reference": truth, "history": True}
-        # Loading the compiled loops must not count as the first solver's time.
+        # Compiling the loops must not count as the first solver's time.
         reconstruct(kspace, mask, iterations=2, **options)  # type: ignore[arg-type]
         result = reconstruct(kspace, mask, **options)  # type: ignore[arg-type]
         assert result.history is not None

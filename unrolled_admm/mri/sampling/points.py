@@ -2,8 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.random import RandomState
@@ -57,7 +56,7 @@ def poisson(shape: Shape, acceleration: float, fraction: float, rng: RandomState
     spacing = math.sqrt(0.6 * (profile[~centre] ** -2).sum() / wanted) * (1 - 1 / acceleration)
     best, best_miss = centre, math.inf
     for _ in range(12):
-        points = _dart_thrower()(order, rows, columns, spacing * profile)
+        points = _throw_darts(order, rows, columns, spacing * profile)
         surplus = points.sum() / wanted
         if abs(surplus - 1) < best_miss:
             best, best_miss = points, abs(surplus - 1)
@@ -69,27 +68,11 @@ def poisson(shape: Shape, acceleration: float, fraction: float, rng: RandomState
 
 def _throw_darts(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Visit the cells in `order`, and keep each point that is not within the radius of one already kept."""
-    height, width = radius.shape
-    kept, blocked = np.zeros((height, width), np.bool_), np.zeros((height, width), np.bool_)
-    for cell in order:
-        i, j = cell // width, cell % width
-        if blocked[i, j]:
-            continue
-        kept[i, j] = True
-        reach = int(radius[i, j]) + 1
-        for k in range(max(i - reach, 0), min(i + reach + 1, height)):
-            for m in range(max(j - reach, 0), min(j + reach + 1, width)):
-                squared = (rows[k, m] - rows[i, j]) ** 2 + (columns[k, m] - columns[i, j]) ** 2
-                blocked[k, m] |= squared < radius[i, j] ** 2
-    return kept
+    from unrolled_admm.kernels.darts import KEPT, throw_darts  # and with it LLVM, which no other mask needs
 
-
-@cache
-def _dart_thrower() -> Callable[..., np.ndarray]:
-    # Only this mask needs Numba, which is slow to import.
-    from unrolled_admm.kernels.compiler import compiled
-
-    return compiled(_throw_darts)
+    states = np.zeros(radius.shape, np.int64)
+    throw_darts(order.astype(np.int64), len(order), rows, columns, radius, states, *radius.shape)
+    return states == KEPT
 
 
 def _centre(shape: Shape, fraction: float) -> np.ndarray:
