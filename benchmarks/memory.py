@@ -7,26 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
-import h5py
-import torch
-
 from benchmarks.common import ROOT, hardware, make_parser, print_table
-from unrolled_admm.mri.coils.synthetic import synthetic_maps
-from unrolled_admm.mri.fft import fft2c
-from unrolled_admm.mri.phantom import shepp_logan
-
-
-def write(path: Path, slices: int, coils: int, shape: tuple[int, int]) -> None:
-    """A fastMRI file, written a slice at a time."""
-    image = torch.nn.functional.interpolate(torch.as_tensor(shepp_logan()).float()[None, None], shape)[0]
-    kspace = fft2c(image * synthetic_maps(coils, shape, torch.Generator().manual_seed(0)))
-    kspace = (kspace + 0.005 * torch.randn_like(kspace)).numpy()
-    path.parent.mkdir(exist_ok=True)
-    with h5py.File(path, "w") as file:
-        dataset = file.create_dataset("kspace", (slices, coils, *shape), "complex64")
-        for index in range(slices):
-            dataset[index] = kspace
-        file["reconstruction_rss"] = image.expand(slices, -1, -1).numpy()
+from benchmarks.generated import fastmri_volume
 
 
 def run(*words: str | Path) -> tuple[float, float]:
@@ -48,7 +30,7 @@ def main() -> None:
     for files, slices, coils, shape in cases[: 1 if options.quick else None]:
         with tempfile.TemporaryDirectory() as scratch:
             for index in range(files):
-                write(Path(scratch, "in", f"{index}.h5"), slices, coils, shape)
+                fastmri_volume(Path(scratch, "in", f"{index}.h5"), slices, coils, *shape)
             words = [f"input={scratch}/in", f"output={scratch}/out", f"iterations={options.iterations}"]
             seconds, peak = run(ROOT / "eval.py", *words, "mask=random", "figures=false")
         rows.append([files, f"{slices} × {coils} × {shape[0]} × {shape[1]}", f"{seconds:.1f}", f"{peak - idle:.2f}"])

@@ -6,10 +6,15 @@ from typing import TYPE_CHECKING, Any
 from unrolled_admm.errors import InputError
 
 if TYPE_CHECKING:
+    from unrolled_admm.building_blocks import coil_maps, fft2c, ifft2c, image_metrics, make_mask
+    from unrolled_admm.models.config import ModelConfig
     from unrolled_admm.models.loading import load_model
     from unrolled_admm.models.network import Network
     from unrolled_admm.models.result import Reconstruction
+    from unrolled_admm.models.saving import save_model
+    from unrolled_admm.models.weight_models import Factors, WeightModel, register_weight_model
     from unrolled_admm.mri.fourier import Fourier
+    from unrolled_admm.mri.sampling.masks import register_mask
     from unrolled_admm.operators import FilterBank, FiniteDifference, Operator, Wavelet
     from unrolled_admm.reconstruction import reconstruct
     from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
@@ -17,30 +22,46 @@ if TYPE_CHECKING:
     from unrolled_admm.solver.problem import Problem
     from unrolled_admm.solver.residuals import kkt_residuals
     from unrolled_admm.solver.state import State
+    from unrolled_admm.training.config import register_loss
+    from unrolled_admm.training.data_module import DataModule
+    from unrolled_admm.training.module import TrainingModule
+
+__version__ = "0.2.0"
 
 # Names are imported on first use, so that `--help` and the file readers do not wait for PyTorch.
 _HOMES = {
+    "building_blocks": ("coil_maps", "fft2c", "ifft2c", "image_metrics", "make_mask"),
+    "models.config": ("ModelConfig",),
     "models.loading": ("load_model",),
-    "operators": ("FilterBank", "FiniteDifference", "Operator", "Wavelet"),
-    "mri.fourier": ("Fourier",),
-    "reconstruction": ("reconstruct",),
+    "models.network": ("Network",),
     "models.result": ("Reconstruction",),
+    "models.saving": ("save_model",),
+    "models.weight_models": ("Factors", "WeightModel", "register_weight_model"),
+    "mri.fourier": ("Fourier",),
+    "mri.sampling.masks": ("register_mask",),
+    "operators": ("FilterBank", "FiniteDifference", "Operator", "Wavelet"),
+    "reconstruction": ("reconstruct",),
     "solver.data_terms": ("Ball", "Equality", "Penalty"),
     "solver.layers": ("GeneralizedLayer", "SGSLayer"),
-    "models.network": ("Network",),
     "solver.problem": ("Problem",),
     "solver.residuals": ("kkt_residuals",),
     "solver.state": ("State",),
+    "training.config": ("register_loss",),
+    "training.data_module": ("DataModule",),
+    "training.module": ("TrainingModule",),
 }
 
 __all__ = [
     "Ball",
+    "DataModule",
     "Equality",
+    "Factors",
     "FilterBank",
     "FiniteDifference",
     "Fourier",
     "GeneralizedLayer",
     "InputError",
+    "ModelConfig",
     "Network",
     "Operator",
     "Penalty",
@@ -48,10 +69,21 @@ __all__ = [
     "Reconstruction",
     "SGSLayer",
     "State",
+    "TrainingModule",
     "Wavelet",
+    "WeightModel",
+    "coil_maps",
+    "fft2c",
+    "ifft2c",
+    "image_metrics",
     "kkt_residuals",
     "load_model",
+    "make_mask",
     "reconstruct",
+    "register_loss",
+    "register_mask",
+    "register_weight_model",
+    "save_model",
 ]
 
 

@@ -1,13 +1,16 @@
 """Checks of the values that users give to options."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from difflib import get_close_matches
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from unrolled_admm.errors import InputError
 
 MapSets = Literal["auto", 1, 2]
+Config = TypeVar("Config")
+_PLAIN = (bool, int, float, str, type(None))
 
 
 def check_number(
@@ -47,6 +50,24 @@ def check_map_sets(sets: object) -> None:
     """Refuse anything but "auto", 1 and 2."""
     if sets not in ("auto", 1, 2) or isinstance(sets, bool):
         raise InputError(f"map_sets={sets!r}: must be auto, 1 or 2")
+
+
+def check_plain(key: str, values: Any) -> None:
+    """Refuse anything but a mapping from names to what a checkpoint can store: numbers, text, null, and lists."""
+
+    def is_plain(value: Any) -> bool:
+        return all(map(is_plain, value)) if type(value) in (list, tuple) else type(value) in _PLAIN
+
+    if not isinstance(values, dict) or not all(type(name) is str and is_plain(each) for name, each in values.items()):
+        raise InputError(f"{key}={values!r}: must map names to numbers, text or lists of them")
+
+
+def from_keys(kind: type[Config], values: Mapping[str, Any], prefix: str) -> Config:
+    """The dataclass for the keys of the section `prefix`."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{prefix[:-1]} must be a dict of its keys, not a {type(values).__name__}")
+    refuse_unknown(values, (item.name for item in fields(kind)), prefix=prefix)  # type: ignore[arg-type]
+    return kind(**values)
 
 
 def refuse_unknown(given: Iterable[object], known: Iterable[str], *, prefix: str = "", what: str = "option") -> None:

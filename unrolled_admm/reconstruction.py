@@ -4,6 +4,8 @@ import copy
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -68,8 +70,7 @@ def reconstruct(
     if network.config.stop_rlne is not None and reference is None and iterations is None:
         raise InputError("stop_rlne needs a reference image")
     check_map_sets(map_sets)
-    own_forward = getattr(network.forward, "__func__", None) is not Network.forward
-    if own_forward and (iterations is not None or converge or history or weights or adapt):
+    if network.has_own_forward and (iterations is not None or converge or history or weights or adapt):
         options = "iterations, converge, history, weights or adapt"
         raise InputError(f"{type(network).__name__} has its own forward, which cannot serve {options}")
     device = kspace.device if isinstance(kspace, Tensor) else _device_of(network)
@@ -90,7 +91,7 @@ def reconstruct(
     def one_batch(number: int) -> Reconstruction:
         at = slice(number * size, (number + 1) * size)
         arrays = _part(scan, at, map_sets)[:3]
-        if own_forward:
+        if network.has_own_forward:
             return result.of_image(network, network(*arrays, real), arrays[2])
         with pool.in_use():
             measurement = network.measure(*arrays, real)
@@ -103,21 +104,35 @@ def reconstruct(
             raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")
         return result.of_solution(network, measurement, found, weights=weights)
 
-    parts = map_slices(one_batch, -(-slices // size), parallel=data.is_cpu)
+    with _evaluating(network):
+        parts = map_slices(one_batch, -(-slices // size), parallel=data.is_cpu)
     return result.joined(parts, as_numpy=not isinstance(kspace, Tensor), single=scan.single)
+
+
+@contextmanager
+def _evaluating(network: Network) -> Iterator[None]:
+    """A user's weight model may have dropout or batch normalisation."""
+    training = [module for module in network.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
 
 
 def _part(scan: Arrays, at: slice, sets: MapSets) -> Arrays:
     """Some slices, with the coil maps that they are solved with."""
     kspace, mask, maps = scan.kspace[at], scan.mask if len(scan.mask) == 1 else scan.mask[at], scan.maps
     if maps is None:
-        return Arrays(kspace, mask, coil_maps(kspace, mask, sets), single=False)
+        return Arrays(kspace, mask, coil_maps(kspace, mask, sets))
     maps = maps if len(maps) == 1 else maps[at]
     if sets == 2 and maps.ndim == 4:
         raise InputError("map_sets=2, but the coil maps hold one set: give them as (S, 2, C, H, W)")
     if sets != "auto" and maps.ndim == 5:
         maps = maps[:, 0] if sets == 1 else maps[:, :2]
-    return Arrays(kspace, mask, without_empty_sets(maps), single=False)
+    return Arrays(kspace, mask, without_empty_sets(maps))
 
 
 def _show_progress(step: int, most: int) -> None:

@@ -19,7 +19,7 @@ from unrolled_admm.data.simulation import folded
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.mri.fft import fft2c
 from unrolled_admm.mri.sampling.masks import MaskConfig
-from unrolled_admm.training.data_module import Stream
+from unrolled_admm.training.data_module import DataModule
 from unrolled_admm.training.losses import Loss
 
 #: The changes that apply only together with others.
@@ -34,15 +34,17 @@ def training(folder, crops=(), real=False, **changes):
     return TrainingSet(volumes(folder), AugmentConfig(**changes), crops, 10, real=real)
 
 
-def keys(rank, ranks, step, steps):
-    trainer = SimpleNamespace(global_rank=rank, world_size=ranks, global_step=step, accumulate_grad_batches=1)
-    return list(Stream(trainer, 5, 1, steps, seed=0))
+def keys(root, rank, ranks, step, steps):
+    data = DataModule(root)
+    data.trainer = SimpleNamespace(global_rank=rank, world_size=ranks, global_step=step, accumulate_grad_batches=1)
+    data.batches = steps
+    return list(data.train_dataloader().sampler)
 
 
 def test_ranks_share_each_epoch_and_every_draw_has_its_own_mask(root):
-    drawn = keys(0, 2, 0, 5) + keys(1, 2, 0, 5)
+    drawn = keys(root, 0, 2, 0, 5) + keys(root, 1, 2, 0, 5)
     assert sorted(key[:2] for key in drawn) == [(index, epoch) for index in range(5) for epoch in range(2)]
-    assert keys(1, 2, 2, 3) == drawn[7:]
+    assert keys(root, 1, 2, 2, 3) == drawn[7:]
     samples = training(root / "train")
     masks = {samples[0, epoch, rank, 0].mask.numpy().tobytes() for epoch in range(3) for rank in range(2)}
     assert len(masks) == 6
@@ -50,11 +52,11 @@ def test_ranks_share_each_epoch_and_every_draw_has_its_own_mask(root):
 
 def test_validation_masks_are_fixed(root):
     first, second = (ValidationSet(volumes(root / "val"), None, 10) for _ in range(2))
-    assert torch.equal(first[0][2].mask, second[2][2].mask)
+    assert torch.equal(first[0].mask, second[2].mask)
 
 
 def test_spawned_workers_give_the_same_batches_of_mixed_shapes(root):
-    samples, order = training(root / "train", flip=0.5), keys(0, 1, 0, 5)
+    samples, order = training(root / "train", flip=0.5), keys(root, 0, 1, 0, 5)
     options = {"batch_size": 5, "sampler": order, "collate_fn": group_by_shape}
     (here,), (there,) = (
         DataLoader(samples, **options),

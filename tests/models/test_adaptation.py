@@ -45,12 +45,12 @@ def test_adapting_helps_repeats_and_leaves_the_callers_network_alone():
 def test_the_samples_that_decide_the_stop_are_never_trained_on_and_a_worse_network_is_dropped(monkeypatch):
     seen, network = {True: [], False: []}, shaken("learned_scalars", layers=2)
 
-    def spy(tuned, kspace, given, hidden, maps, real):
-        seen[torch.is_grad_enabled()].append((given, hidden))
-        return original(tuned, kspace, given, hidden, maps, real) * (1 if len(seen[False]) == 1 else 10)
+    def spy(tuned, scan, hidden, real):
+        seen[torch.is_grad_enabled()].append((scan.mask & ~hidden, hidden))
+        return original(tuned, scan, hidden, real) * (1 if len(seen[False]) == 1 else 10)
 
-    original = adaptation.prediction_error
-    monkeypatch.setattr(adaptation, "prediction_error", spy)
+    original = adaptation._error
+    monkeypatch.setattr(adaptation, "_error", spy)
     found = adaptation.adapt(network, [fit_scan(KSPACE, MASK, MAPS)], real=False, seed=0, progress=lambda *_: None)
     stop = seen[False][0][1]
     assert stop.any()

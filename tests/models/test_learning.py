@@ -96,9 +96,10 @@ def test_gradients_are_finite_on_degenerate_images(preset, level, fused, term):
     constant = torch.zeros_like(textured)
     constant[..., 6, 5] = 1
     network = shaken(preset, fused=fused, data_term=term)
-    output = network.unroll(network.measure(level * torch.cat([constant, textured]), mask), tail=2)
-    torch.view_as_real(output.image + output.settled).sum().backward()
-    assert output.image.isfinite().all()
+    measurement = network.measure(level * torch.cat([constant, textured]), mask)
+    image, settled = (network.result(*each, measurement) for each in network.solutions(measurement, tail=2))
+    torch.view_as_real(image + settled).sum().backward()
+    assert image.isfinite().all()
     used = [value for name, value in network.named_parameters() if "gamma" not in name]  # γ needs several coils
     assert all(parameter.grad.isfinite().all() for parameter in used)
 

@@ -28,11 +28,6 @@ REGULARIZER = ("model=learned_regularizer", "model.regularizer.width=4", "model.
 SHORT = ("model.layers=2", "trainer.max_steps=4")
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unrolled_admm.training.dashboard.Dashboard.on_validation_end", lambda *_: None)
-
-
 def run(root, output, *words):
     return train.main([f"data.root={root}", f"output={output}", *SHORT, *words])
 
@@ -133,9 +128,10 @@ def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, wor
 @pytest.mark.usefixtures("no_figures")
 def test_the_recipes_of_the_shipped_weights_run_and_describe_them(root, tmp_path):
     for recipe, real in (("pretrained_v2", False), ("pretrained_v2_real", True)):
-        words = [f"recipe={recipe}", f"data.root={root}", "trainer.max_steps=2", "data.val_slices=1"]
-        assert train.main([*words, f"output={tmp_path / recipe}"]) == 0
-        assert load_model(tmp_path / recipe / "last.ckpt").config == load_model("pretrained", real=real).config
+        words, first, second = [f"data.root={root}", "trainer.max_steps=1"], tmp_path / recipe, tmp_path / f"{recipe}2"
+        assert train.main([*words, f"recipe={recipe}", f"output={first}"]) == 0
+        assert train.main([*words, f"recipe={recipe}_stage2", f"init={first / 'last.ckpt'}", f"output={second}"]) == 0
+        assert load_model(second / "last.ckpt").config == load_model("pretrained", real=real).config
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from unrolled_admm.cli.options.command import run_command
-from unrolled_admm.cli.options.job import Command, Job
+from unrolled_admm.cli.options.job import Command, Job, Outcome
 
 HELP = """
 Reconstruct MRI scans, and score them where there is a reference.
@@ -41,8 +41,11 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   experiment=NAME  phantom, table1, curves, brain256, brain512, table2, sensitivity
 
   --config FILE    read options from a YAML file
+  --config-dir DIR more entries for model=, mask= and experiment=, in DIR/model/ and so on
+  --plugin FILE    import your own weight model or mask
   --cfg job        print every option with its value, and stop
   -m, --multirun   one job for each combination of a,b values, in DIR/0, DIR/1, ...
+                   hydra/launcher=joblib or submitit_slurm spreads them; hydra/sweeper=optuna searches
 """
 
 
@@ -59,14 +62,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.freeze()
 
 
-def _run(job: Job) -> int:
+def _run(job: Job) -> Outcome:
     from unrolled_admm.cli.eval.settings import Settings
 
     settings = Settings.from_job(job)
     if job.config.get("experiment"):
         from unrolled_admm.cli.eval.experiments import run_experiment
 
-        return run_experiment(job, settings)
+        return Outcome(run_experiment(job, settings))
     from unrolled_admm.cli.eval.run import evaluate_scans
 
     return evaluate_scans(job, settings)

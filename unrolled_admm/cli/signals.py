@@ -1,5 +1,6 @@
 """Requests to stop: Ctrl-C, and the signals that a scheduler sends."""
 
+import os
 import signal
 import sys
 import threading
@@ -8,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+from unrolled_admm.errors import InputError
 
 #: Schedulers send SIGUSR1 some time before a job's limit, if the job asks for it.
 STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
@@ -35,6 +38,7 @@ class _Request:
     number: int = 0
     time: float = 0.0
     postponed: bool = False
+    process: int = 0
 
 
 _request = _Request()
@@ -57,11 +61,33 @@ def noted() -> Iterator[None]:
     report = sys.unraisablehook
     # A Stop that is raised in a destructor or a callback is lost, and `check` raises it again.
     sys.unraisablehook = lambda failure: None if isinstance(failure.exc_value, Stop) else report(failure)
+    _request.process = os.getpid()
     try:
         with postponed(), _handled_by(_on_signal):
             yield
     finally:
-        sys.unraisablehook, _request.number = report, 0
+        sys.unraisablehook, _request.number, _request.process = report, 0, 0
+
+
+def are_noted() -> bool:
+    """Whether this process is inside `noted`."""
+    return _request.process == os.getpid()
+
+
+@contextmanager
+def as_stops() -> Iterator[None]:
+    """In the block, a signal, bad input and a failure of the system all raise Stop."""
+    try:
+        with postponed(False):
+            yield
+    except InputError as error:
+        raise Stop(f"error: {error}", 1) from error
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        raise Stop(f"error: {place}{error.strerror or error}", 1) from error
+    except Exception:
+        check()  # an interrupted import or library may raise an error of its own
+        raise
 
 
 @contextmanager

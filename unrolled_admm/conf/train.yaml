@@ -2,7 +2,7 @@
 defaults:
   - mask: none
   - acquisition  # the fields of AcquisitionConfig and ReadOptions
-  - training  # the fields of AugmentConfig, LossConfig and OptimizerConfig
+  - training  # the fields of DataConfig, AugmentConfig, LossConfig and OptimizerConfig
   - model: learned_scalars
   - _self_
   - recipe: null
@@ -11,22 +11,18 @@ output: null  # outputs/train/<date and time>
 resume: false  # continue from OUTPUT/last.ckpt
 init: null  # start from this checkpoint's model and weights
 real: false
+objective: supervised  # or self_supervised, for scans without a reference
+logger: tensorboard  # or csv, or a list of both
 
-data:
-  root: null  # holds train/ and val/; null generates phantoms
-  challenge: null  # singlecoil | multicoil, where the root holds both
-  batch_size: 1
-  workers: 0
-  cache_mib: 1024  # decoded slices and coil maps, per process
-  crops: []  # [[height, width], ...]: train on random crops of these sizes
-  mask_kinds: []  # draw from these kinds, each with the settings in mask.*
-  mask_files: []  # draw from these files
-  val_slices: null  # per volume, evenly spread; null takes all
+early_stopping:
+  patience: null  # validations without a gain; null never stops early
+  min_delta: 0.0  # dB
 
-trainer:
-  max_steps: null  # 2000 if max_time is null too
+trainer:  # also any other argument of Lightning's Trainer that is a plain value
+  max_steps: null  # 2000 if there is no other limit
+  max_epochs: null
   max_time: null  # DD:HH:MM:SS
-  validate_every: 200  # steps
+  validate_every: 200  # steps; null follows Lightning's epochs
   accelerator: cpu
   devices: 1
   num_nodes: 1

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unrolled_admm.data.coils import Coils
 from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.reference import Reference
 from unrolled_admm.data.undersampling import Undersampling
 from unrolled_admm.io import Scan
@@ -44,10 +45,18 @@ class Acquisition:
         sources = (self.scan, self.sampling.mask_file, self.coils.file)
         return tuple(file for source in sources if source for file in source.files)
 
-    def read(self, start: int, stop: int, *, seed: Sequence[int] | None = None, maps: Tensor | None = None) -> Batch:
+    def read(
+        self,
+        start: int,
+        stop: int,
+        *,
+        seed: Sequence[int] | None = None,
+        maps: Tensor | None = None,
+        with_target: bool = True,
+    ) -> Batch:
         """Slices [start, stop), under the mask and the noise of `seed`. `maps` stand in for those of `own_maps`."""
         stored = self.scan.read_kspace(start, stop)
-        target = self.reference.read(start, stop, stored)
+        target = self.reference.read(start, stop, stored) if with_target else None
         kspace, mask = self.sampling.apply(stored, start, seed)
         kspace, maps = self.coils.mix(kspace, self.coils.maps(kspace, mask, start) if maps is None else maps)
         return Batch(kspace, mask, maps, target)
@@ -56,13 +65,18 @@ class Acquisition:
         """The k-space and the mask of `read`, before the coils are whitened or compressed."""
         return self.sampling.apply(self.scan.read_kspace(start, stop), start)
 
-    def own_maps(self, index: int) -> Tensor | None:
-        """This slice's maps under its fixed mask, so that a caller can cache them."""
-        return self.coils.maps(*self.read_measured(index, index + 1), index)
+    def own_maps(self, index: int, cache: MapsCache | None = None) -> Tensor | None:
+        """This slice's maps under its fixed mask, so that a caller can keep them."""
+        if cache is None or not self.coils.estimates:
+            return self.coils.maps(*self.read_measured(index, index + 1), index)
+        found = cache.get(
+            self.files, index, self.config, lambda: self.coils.estimate(*self.read_measured(index, index + 1), index)
+        )
+        return found.fitted(self.scan.shape)
 
-    def read_full(self, index: int) -> tuple[Tensor, Tensor | None]:
+    def read_full(self, index: int, cache: MapsCache | None = None) -> tuple[Tensor, Tensor | None]:
         """One slice's k-space as it is stored, with its maps: whitened and compressed, but not undersampled."""
-        return self.coils.mix(torch.from_numpy(self.scan.read_kspace(index, index + 1)), self.own_maps(index))
+        return self.coils.mix(torch.from_numpy(self.scan.read_kspace(index, index + 1)), self.own_maps(index, cache))
 
     def describe(self) -> list[str]:
         """One line for each file that was read, with what is done to the scan."""

@@ -7,7 +7,7 @@ from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan, read_maps
 from unrolled_admm.mri.coils import mixing
-from unrolled_admm.mri.coils.policy import coil_maps
+from unrolled_admm.mri.coils.policy import CoarseMaps, coarse_maps
 from unrolled_admm.mri.sampling.acquired import nonzero_samples
 
 
@@ -22,19 +22,23 @@ class Coils:
             self.file = read_maps(
                 config.maps_file, scan.shape, variable=config.maps_variable, sets=sets, stacking=scan.stacking
             )
+        self.estimates = self.file is None and count > 1
         self.whitens = config.whiten and scan.noise is not None and count > 1
         self.virtual = config.virtual_coils if (config.virtual_coils or count) < count else None
 
     def maps(self, kspace: Tensor, mask: Tensor, start: int) -> Tensor | None:
         """The maps of the measured slices that begin at `start`: the file's, or else estimated."""
-        stop = start + len(kspace)
         if self.file is not None:
-            return torch.from_numpy(self.file.read(start, stop))
-        if (separate := self.scan.read_calibration(start, stop)) is not None:
+            return torch.from_numpy(self.file.read(start, start + len(kspace)))
+        return None if kspace.shape[1] == 1 else self.estimate(kspace, mask, start).fitted(kspace.shape)
+
+    def estimate(self, kspace: Tensor, mask: Tensor, start: int) -> CoarseMaps:
+        """ESPIRiT on the measured slices, or on their calibration scan."""
+        if (separate := self.scan.read_calibration(start, start + len(kspace))) is not None:
             kspace = torch.from_numpy(separate)
             mask = nonzero_samples(kspace)
         try:
-            return coil_maps(kspace, mask, self.sets)
+            return coarse_maps(kspace, mask, self.sets)
         except InputError as error:
             raise InputError(f"{self.scan.path}: {error}") from error
 

@@ -1,12 +1,14 @@
 """The options that turn a scan into a model's input."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling.masks import MaskConfig
-from unrolled_admm.options import MapSets, check_flag, check_map_sets, check_number, refuse_unknown
+from unrolled_admm.options import MapSets, check_flag, check_map_sets, check_number, from_keys
+
+_SMALLEST_CROP = 8
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,50 @@ class AcquisitionConfig:
         """Pick these keys out of a command's resolved config."""
         values = {item.name: options[item.name] for item in fields(cls) if item.name in options}
         mask = values.pop("mask", None) or {}
-        refuse_unknown(mask, (item.name for item in fields(MaskConfig)), prefix="mask.")
-        return cls(MaskConfig(**mask) if mask.get("kind") else None, **values)
+        if not isinstance(mask, Mapping) or ("kind" not in mask and mask):
+            raise InputError(f"mask={mask!r}: must be a kind of mask, or a dict of its keys with their kind")
+        return cls(None if mask.get("kind") in (None, "none") else from_keys(MaskConfig, mask, "mask."), **values)
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    """The `data.*` keys; see docs/training.md."""
+
+    root: str | None = None
+    challenge: str | None = None
+    batch_size: int = 1
+    workers: int = 0
+    cache_mib: int = 1024
+    maps_cache: str | None = None
+    check_seconds: float | None = 15
+    crops: Sequence[Sequence[int]] = field(default_factory=list)
+    mask_kinds: Sequence[str] = field(default_factory=list)
+    mask_files: Sequence[str] = field(default_factory=list)
+    val_slices: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("batch_size", 1), ("workers", 0), ("cache_mib", 0)):
+            check_number(f"data.{name}", getattr(self, name), at_least=least, whole=True)
+        check_number("data.val_slices", self.val_slices, at_least=1, whole=True, optional=True)
+        check_number("data.check_seconds", self.check_seconds, at_least=0, optional=True)
+        for name in ("crops", "mask_kinds", "mask_files"):
+            if not isinstance(getattr(self, name), list | tuple):
+                raise InputError(f"data.{name}={getattr(self, name)}: must be a list, in square brackets")
+        for crop in self.crops:
+            if not isinstance(crop, list | tuple) or len(crop) != 2:
+                raise InputError(f"data.crops={self.crops}: must be [[height,width],...]")
+            for side in crop:
+                check_number("a side in data.crops", side, at_least=_SMALLEST_CROP, whole=True)
+
+    def variants(self, base: AcquisitionConfig) -> list[AcquisitionConfig]:
+        """The acquisition under each mask that the run draws from."""
+        if self.mask_kinds and not base.mask:
+            raise InputError("data.mask_kinds takes its settings from mask.*: give mask=KIND too")
+        variants = [replace(base, mask=None, mask_file=str(file)) for file in self.mask_files]
+        if mask := base.mask:
+            masks = [mask if kind == mask.kind else replace(mask, kind=kind, options={}) for kind in self.mask_kinds]
+            return variants + [replace(base, mask=each) for each in masks or [mask]]
+        return [*variants, base] if base.mask_file else variants
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,9 @@ from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.data.augment import Slice, augment, chosen
 from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import log_uniform
+from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.simulation import estimated_maps, partial_fourier, regular_mask, with_noise
+from unrolled_admm.errors import InputError
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.sampling.masks import make_mask
 from unrolled_admm.mri.scale import divided, largest_part, peak
@@ -29,8 +31,31 @@ class Sample(NamedTuple):
     kspace: Tensor
     mask: Tensor
     maps: Tensor | None
-    target: Tensor
+    target: Tensor | None
     truth: Tensor | None = None
+
+
+class ValidationSlice(NamedTuple):
+    """A `Batch` of the slice at `position` in a `volume`, with that volume's `peak` and the `window` that is scored."""
+
+    kspace: Tensor
+    mask: Tensor
+    maps: Tensor | None
+    target: Tensor | None
+    volume: int
+    position: int
+    peak: float
+    window: tuple[int, int]
+
+    @classmethod
+    def alone(cls, sample: Sample, index: int, volume: int) -> "ValidationSlice":
+        """One slice of a sample, as a volume of its own."""
+        kspace, mask, maps, target = (None if part is None else part[index % len(part), None] for part in sample[:4])
+        assert kspace is not None and mask is not None
+        height, width = (kspace if target is None else target).shape[-2:]
+        return cls(
+            kspace, mask, maps, target, volume, 0, 0.0 if target is None else float(target.max()), (height, width)
+        )
 
 
 class _Cache(dict[tuple[str, int, int], Tensor]):
@@ -46,43 +71,72 @@ class _Cache(dict[tuple[str, int, int], Tensor]):
             self.room -= value.nbytes
 
 
-class _Slices(Dataset):
-    def __init__(self, volumes: Sequence[Volume], places: list[tuple[int, int]], cache_mib: float) -> None:
-        self.volumes, self.places, self.cache = volumes, places, _Cache(cache_mib)
+class Slices(Dataset):
+    """All slices of the volumes, or so many of each, evenly spread."""
+
+    def __init__(
+        self, volumes: Sequence[Volume], slices: int | None, cache_mib: float, maps_cache: MapsCache | None
+    ) -> None:
+        self.volumes, self.cache, self.maps_cache = volumes, _Cache(cache_mib), maps_cache
+        self.places: list[tuple[int, int]] = []
+        for number, volume in enumerate(volumes):
+            total = volume[0].scan.shape[0]
+            wanted = min(slices or total, total)
+            self.places += [(number, (2 * step + 1) * total // (2 * wanted)) for step in range(wanted)]
 
     def __len__(self) -> int:
         return len(self.places)
 
-    def _read(self, acquisition: Acquisition, volume: int, index: int, seed: Sequence[int] | None) -> Batch:
-        """The slice as measured. Estimated maps come from its fixed mask, so they do not depend on what is cached."""
-        maps = self.cache.get(("maps", volume, index))
-        if maps is None and acquisition.coils.file is None and acquisition.scan.shape[1] > 1:
-            maps = self.volumes[volume][volume % len(self.volumes[volume])].own_maps(index)
-            self.cache.offer(("maps", volume, index), maps)
-        return acquisition.read(index, index + 1, seed=seed, maps=maps)
-
-
-class ValidationSet(_Slices):
-    """Slices under the masks that eval.py would give them. Volumes take turns among several masks."""
-
-    def __init__(self, volumes: Sequence[Volume], slices: int | None, cache_mib: float) -> None:
-        places = []
-        for number, volume in enumerate(volumes):
-            total = volume[0].scan.shape[0]
-            wanted = min(slices or total, total)
-            places += [(number, (2 * step + 1) * total // (2 * wanted)) for step in range(wanted)]
-        super().__init__(volumes, places, cache_mib)
-
     def acquisition(self, volume: int) -> Acquisition:
-        """How this volume is measured and scored."""
+        """The volume under its fixed mask. Volumes take turns among several masks."""
         return self.volumes[volume][volume % len(self.volumes[volume])]
 
-    def __getitem__(self, position: int) -> tuple[int, int, Batch]:
+    def read(
+        self, acquisition: Acquisition, volume: int, index: int, seed: Sequence[int] | None, *, with_target: bool = True
+    ) -> Batch:
+        """The slice as measured. Estimated maps come from its fixed mask, so they do not depend on what is cached."""
+        maps = self.cache.get(("maps", volume, index))
+        if maps is None and acquisition.coils.estimates:
+            maps = self.acquisition(volume).own_maps(index, self.maps_cache)
+            self.cache.offer(("maps", volume, index), maps)
+        return acquisition.read(index, index + 1, seed=seed, maps=maps, with_target=with_target)
+
+
+def require_target(acquisition: Acquisition) -> None:
+    """Refuse a scan that supervised training cannot use."""
+    if not acquisition.reference.exists:
+        raise InputError(
+            f"{acquisition.scan.path}: has no target to train on: it stores no reference and is not fully sampled; "
+            "objective=self_supervised needs none"
+        )
+
+
+class ValidationSet(Slices):
+    """Slices under the masks that eval.py would give them."""
+
+    def __init__(
+        self,
+        volumes: Sequence[Volume],
+        slices: int | None,
+        cache_mib: float,
+        maps_cache: MapsCache | None = None,
+        *,
+        needs_target: bool = True,
+    ) -> None:
+        super().__init__(volumes, slices, cache_mib, maps_cache)
+        self.needs_target = needs_target
+
+    def __getitem__(self, position: int) -> ValidationSlice:
         volume, index = self.places[position]
-        return volume, index, self._read(self.acquisition(volume), volume, index, None)
+        acquisition = self.acquisition(volume)
+        if self.needs_target:
+            require_target(acquisition)
+        reference = acquisition.reference
+        peak = reference.peak if reference.exists else 0.0
+        return ValidationSlice(*self.read(acquisition, volume, index, None), volume, index, peak, reference.window)
 
 
-class TrainingSet(_Slices):
+class TrainingSet(Slices):
     """Slices under fresh masks. A key is a slice's position, followed by the numbers that seed its sample."""
 
     def __init__(
@@ -91,20 +145,20 @@ class TrainingSet(_Slices):
         changes: AugmentConfig,
         crops: Sequence[Sequence[int]],
         cache_mib: float,
+        maps_cache: MapsCache | None = None,
         *,
         real: bool,
     ) -> None:
-        places = [(number, index) for number, volume in enumerate(volumes) for index in range(volume[0].scan.shape[0])]
-        super().__init__(volumes, places, cache_mib)
+        super().__init__(volumes, None, cache_mib, maps_cache)
         self.changes, self.crops, self.real = changes, crops, real
         self.simulates = bool(crops) or any(asdict(changes).values())
 
     def __getitem__(self, key: Sequence[int]) -> Sample:
         rng, (volume, index) = np.random.default_rng(key), self.places[key[0]]
         acquisition = self.volumes[volume][int(rng.integers(len(self.volumes[volume])))]
+        require_target(acquisition)
         if not (self.simulates and acquisition.reference.is_fully_sampled):
-            kspace, mask, maps, target = self._read(acquisition, volume, index, key)
-            assert target is not None
+            kspace, mask, maps, target = self.read(acquisition, volume, index, key)
             return Sample(kspace, mask.expand(-1, *kspace.shape[2:]), maps, target)
 
         size = self.crops[int(rng.integers(len(self.crops)))] if self.crops else None
@@ -130,7 +184,7 @@ class TrainingSet(_Slices):
         """The fully sampled coil images at unit scale, followed in one tensor by their maps."""
         count, planes = acquisition.coils.virtual or acquisition.scan.shape[1], self.cache.get(("full", volume, index))
         if planes is None:
-            kspace, maps = acquisition.read_full(index)
+            kspace, maps = acquisition.read_full(index, self.maps_cache)
             coils = ifft2c(divided(kspace, largest_part(kspace)))
             coils = divided(coils, peak(coils))[0]
             planes = coils if maps is None else torch.cat([coils, maps.flatten(0, -3)])

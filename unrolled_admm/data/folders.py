@@ -1,11 +1,14 @@
 """Finding and checking a data set before training starts."""
 
+import math
+import time
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.data.config import AcquisitionConfig
-from unrolled_admm.data.datasets import Volume
+from unrolled_admm.data.datasets import Volume, require_target
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions, find_scans, open_scan
 from unrolled_admm.io.options import check_choice
@@ -32,16 +35,23 @@ def split_folder(root: Path, split: str, challenge: str | None = None) -> Path:
 
 
 def open_volumes(folder: Path, variants: Sequence[AcquisitionConfig], read: ReadOptions) -> list[Volume]:
-    """Every scan in the folder under each mask. Each slice is read once, so that damage is named now."""
-    volumes: list[Volume] = []
-    for path in find_scans(folder).scans:
-        scan = open_scan(path, read)
-        volume = [Acquisition(scan, variant) for variant in variants]
-        if not volume[0].reference.exists:
-            raise InputError(f"{path}: has no target to train on: it stores no reference and is not fully sampled")
+    """Every scan in the folder under each mask."""
+    scans = (open_scan(path, read) for path in find_scans(folder).scans)
+    return [[Acquisition(scan, variant) for variant in variants] for scan in scans]
+
+
+def check_volumes(splits: Sequence[Sequence[Volume]], seconds: float | None, *, needs_target: bool) -> int:
+    """Read each slice, so that damage is named now. Return how many volumes were left when the time was up."""
+    volumes = [volume for turn in zip_longest(*splits) for volume in turn if volume is not None]
+    deadline = math.inf if seconds is None else time.monotonic() + seconds
+    for done, volume in enumerate(volumes):
+        scan = volume[0].scan
+        if needs_target:
+            require_target(volume[0])
         for index in range(scan.shape[0]):
+            if time.monotonic() >= deadline:
+                return len(volumes) - done
             volume[0].reference.read(index, index + 1, scan.read_kspace(index, index + 1))
         for acquisition in volume:
             acquisition.read(scan.shape[0] // 2, scan.shape[0] // 2 + 1)
-        volumes.append(volume)
-    return volumes
+    return 0

@@ -43,7 +43,7 @@ class Reference:
     def peak(self) -> float:
         """The maximum of the whole target volume, the L of PSNR and SSIM; 0 without a target."""
         targets = (self.read(index, index + 1) for index in range(self.scan.shape[0]))
-        return max((float(self._scored(target).max()) for target in targets if target is not None), default=0.0)
+        return max((float(crop_centre(each, self.window).max()) for each in targets if each is not None), default=0.0)
 
     def read(self, start: int, stop: int, kspace: np.ndarray | None = None) -> Tensor | None:
         """The cropped magnitudes of these slices. Passing their stored `kspace` saves reading it again."""
@@ -58,14 +58,21 @@ class Reference:
         """The part of a full-size image that the file asks to keep."""
         return crop_centre(image, self.shape)
 
+    @property
+    def window(self) -> tuple[int, int]:
+        """The central part of the target that is scored. fastMRI's evaluation looks only at a square of its width."""
+        is_fastmri = self.scan.format == "fastMRI" and self.scan.has_target
+        return (min(self.shape), self.shape[1]) if is_fastmri else self.shape
+
     def statistics(self, image: Tensor, target: Tensor) -> Tensor:
         """The rows that `volume_metrics` takes, for an `image` that is cropped or not."""
-        return slice_statistics(self._scored(self.crop(image)), self._scored(target), self.peak)
+        return scored_statistics(image, target, self.peak, self.window)
 
-    def _scored(self, image: Tensor) -> Tensor:
-        """fastMRI's evaluation looks only at a square of the target's width."""
-        is_fastmri = self.scan.format == "fastMRI" and self.scan.has_target
-        return crop_centre(image, (min(self.shape), self.shape[1])) if is_fastmri else image
+
+def scored_statistics(image: Tensor, target: Tensor, peak: float, window: tuple[int, int]) -> Tensor:
+    """`slice_statistics` on the `window` of the target, and on the same part of an image that may be larger."""
+    image = crop_centre(image, (target.shape[-2], target.shape[-1]))
+    return slice_statistics(crop_centre(image, window), crop_centre(target, window), peak)
 
 
 def crop_centre(image: Array, shape: tuple[int, int]) -> Array:

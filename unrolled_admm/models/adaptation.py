@@ -6,7 +6,7 @@ Reconstruction, 2022.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,13 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.network import Network
-from unrolled_admm.mri.cartesian import Cartesian
-from unrolled_admm.mri.fft import fft2c, ifft2c
+from unrolled_admm.models.self_supervision import Exercise
+from unrolled_admm.mri.pieces import strips
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.sampling.layout import is_line_mask
 from unrolled_admm.mri.scale import divided, largest_part
 from unrolled_admm.mri.shapes import Arrays
-from unrolled_admm.operators.arithmetic import energy, scaled
+from unrolled_admm.operators.arithmetic import energy
 
 _SLICES = 3
 _STRIP_PIXELS = 10_000
@@ -41,11 +41,9 @@ class Adapted(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """A slice or a strip of one. `mask` leaves out the samples `stop`, which only decide where to stop."""
+    """A slice or a strip of one. Its mask leaves out the samples `stop`, which only decide where to stop."""
 
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor | None
+    scan: Arrays
     stop: Tensor
 
 
@@ -69,7 +67,7 @@ def adapt(
     check_adaptable(network)
     rng = np.random.default_rng(seed)
     pieces = _pieces(slices, rng)
-    tuned = copy.deepcopy(network).requires_grad_()
+    tuned = copy.deepcopy(network).requires_grad_().eval()
     if not pieces:
         return Adapted(tuned, 0, 0.0)
     groups = [{"params": [*tuned.layers.parameters(), *tuned.schedule.parameters()], "lr": _SCALAR_RATE}]
@@ -81,16 +79,15 @@ def adapt(
 
     @torch.no_grad()
     def score() -> float:
-        errors = [prediction_error(tuned, each.kspace, each.mask, each.stop, each.maps, real) for each in pieces]
+        errors = [_error(tuned, *each, real) for each in pieces]
         return float(-10 * torch.stack(errors).sum().log10())
 
     start = score()
     best, weights = Adapted(tuned, 0, 0.0), copy.deepcopy(tuned.state_dict())
     for step in range(1, most + 1):
-        kspace, mask, maps, _ = pieces[step % len(pieces)]
-        hidden = held_out(mask, _STEP_SHARE, rng)
+        scan = pieces[step % len(pieces)].scan
         optimiser.zero_grad()
-        prediction_error(tuned, kspace, mask & ~hidden, hidden, maps, real).log().sum().backward()
+        _error(tuned, scan, held_out(scan.mask, _STEP_SHARE, rng), real).log().sum().backward()
         torch.nn.utils.clip_grad_norm_(tuned.parameters(), 1.0)
         optimiser.step()
         schedule.step()
@@ -104,42 +101,33 @@ def adapt(
     return best
 
 
-def prediction_error(
-    network: Network, kspace: Tensor, given: Tensor, hidden: Tensor, maps: Tensor | None, real: bool
-) -> Tensor:
-    """For each slice, the squared error on the samples `hidden` of the image that the samples `given` lead to."""
-    measurement = network.measure(kspace, given, maps, real)
-    image = scaled(network.finish(*network.run_layers(measurement)[:2]).image, measurement.scale)
-    whole = Cartesian(given | hidden, measurement.encoding.shape, maps, real=real, squared_norm=1.0)
-    _, unseen = whole.split(hidden)
-    return energy(unseen(image) - unseen.pack(kspace)).flatten(1).sum(1) + torch.finfo(measurement.scale.dtype).tiny
+def _error(network: Network, scan: Arrays, hidden: Tensor, real: bool) -> Tensor:
+    error = Exercise(network, scan, hidden, real=real).error()
+    return error + torch.finfo(error.dtype).tiny
 
 
 def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
     """The brightest parts of the scan that have samples to spare."""
     scale = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True)
-    parts: list[tuple[Tensor, Tensor, Tensor | None]] = []
+    parts: list[Arrays] = []
     for kspace, mask, maps, _ in slices:
         # The copies are ordinary tensors, also if the caller works in inference mode.
-        parts += _strips(divided(kspace * mask[:, None], scale), mask.clone(), None if maps is None else maps.clone())
-    powers = [float(energy(part[0]).sum()) for part in parts]
+        parts += _strips(
+            Arrays(divided(kspace * mask[:, None], scale), mask.clone(), None if maps is None else maps.clone())
+        )
+    powers = [float(energy(part.kspace).sum()) for part in parts]
     pieces = []
     for index in np.argsort(powers)[::-1][:_MOST_PIECES]:
-        one, mask, maps = parts[index]
-        stop = held_out(mask, _STOP_SHARE, rng)
+        stop = held_out(parts[index].mask, _STOP_SHARE, rng)
         if powers[index] > 0.05 * max(powers) and stop.any():
-            pieces.append(_Piece(one, mask & ~stop, maps, stop))
+            pieces.append(_Piece(parts[index]._replace(mask=parts[index].mask & ~stop), stop))
     return pieces
 
 
-def _strips(kspace: Tensor, mask: Tensor, maps: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-    """Under a line mask, the rows of the image are problems of their own, and a step on a few of them is cheap."""
-    height, width = kspace.shape[2:]
-    count = max(round(height * width / _STRIP_PIXELS), 1) if is_line_mask(mask) else 1
+def _strips(scan: Arrays) -> list[Arrays]:
+    height, width = scan.kspace.shape[2:]
+    count = max(round(height * width / _STRIP_PIXELS), 1) if is_line_mask(scan.mask) else 1
     if count == 1:
-        yield kspace, mask, maps
-        return
-    rows, size = ifft2c(kspace), height // count // 4 * 4 or 1
-    for top in range((height - count * size) // 2, height - size + 1, size)[:count]:
-        strip = fft2c(rows[:, :, top : top + size]) * mask[:, None, :1]
-        yield strip, mask[:, :1], None if maps is None else maps[..., top : top + size, :]
+        return [scan]
+    size = height // count // 4 * 4 or 1
+    return strips(scan, list(range((height - count * size) // 2, height - size + 1, size)[:count]), size)

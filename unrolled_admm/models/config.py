@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.options import refuse_unknown
+from unrolled_admm.options import check_plain, refuse_unknown
 
 #: The scalars of the algorithms, and the weights of the problem.
 STEPS = ("sigma", "tau1", "tau2", "tau3", "tau", "rho")
@@ -27,7 +27,8 @@ class RegularizerConfig:
     """A learned W of `filters` filters of `size` × `size`, and the network that chooses μ and Λ.
 
     `name` picks the weight model from the registry. The network has `width` channels and `depth` convolutions
-    at its coarsest level. It runs before every `renew_every`-th layer.
+    at its coarsest level. It runs before every `renew_every`-th layer. `options` are the keyword arguments of a user's
+    own weight model.
     """
 
     filters: int = 12
@@ -36,9 +37,11 @@ class RegularizerConfig:
     depth: int = 2
     renew_every: int = 2
     name: str = "cnn"
+    options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _check_types(self, "regularizer.")
+        check_plain("regularizer.options", self.options)
         if not 2 <= self.filters <= self.size**2:
             raise InputError(f"regularizer.filters={self.filters} must be from 2 to size² = {self.size**2}")
 
@@ -93,6 +96,9 @@ class ModelConfig:
     def __post_init__(self) -> None:
         if isinstance(self.lam, list):
             object.__setattr__(self, "lam", tuple(self.lam))
+        if isinstance(self.regularizer, Mapping):
+            values = _known(RegularizerConfig, self.regularizer, "regularizer")
+            object.__setattr__(self, "regularizer", RegularizerConfig(**values))
         _check_types(self, "")
         for name, choices in _CHOICES.items():
             _check_choice(name, getattr(self, name), choices)
@@ -121,10 +127,7 @@ class ModelConfig:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "ModelConfig":
         """The inverse of `to_dict`. Missing keys take their defaults, and unknown ones are refused."""
-        values = _known(cls, values, "model")
-        if values.get("regularizer") is not None and not isinstance(values["regularizer"], RegularizerConfig):
-            values["regularizer"] = RegularizerConfig(**_known(RegularizerConfig, values["regularizer"], "regularizer"))
-        return cls(**values)
+        return cls(**_known(cls, values, "model"))
 
 
 def _known(kind: type, values: Any, what: str) -> dict[str, Any]:

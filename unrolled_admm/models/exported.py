@@ -10,6 +10,7 @@ from unrolled_admm.io.text import read_text
 from unrolled_admm.models.checkpoint import header, network_from_header
 from unrolled_admm.models.network import Network
 
+YAML_SUFFIXES = (".yaml", ".yml")
 _ONLY_SCALARS = "a learned regulariser has filters and a network, which only a checkpoint holds"
 
 

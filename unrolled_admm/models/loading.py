@@ -36,13 +36,12 @@ def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, *
 
 
 def _override(config: ModelConfig, overrides: dict[str, Any]) -> ModelConfig:
-    if not overrides:
-        return config
-    values = config.to_dict()
-    for name, value in overrides.items():
-        nested = isinstance(value, dict) and isinstance(values.get(name), dict)
-        values[name] = values[name] | value if nested else value
-    return ModelConfig.from_dict(values)
+    def merged(old: Any, new: Any) -> Any:
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            return new
+        return old | {name: merged(old.get(name), value) for name, value in new.items()}
+
+    return ModelConfig.from_dict(merged(config.to_dict(), overrides)) if overrides else config
 
 
 def _read(model: object) -> Network:
@@ -51,10 +50,7 @@ def _read(model: object) -> Network:
     if not Path(model).is_file():
         raise InputError(f"model {str(model)!r} is neither a file nor one of {', '.join([*PRESETS, *SHIPPED])}")
     path = Path(model)
-    if path.suffix.lower() in (".yaml", ".yml"):
-        from unrolled_admm.models.exported import load_parameters
-
-        return load_parameters(path)
     from unrolled_admm.models.checkpoint import load_checkpoint
+    from unrolled_admm.models.exported import YAML_SUFFIXES, load_parameters
 
-    return load_checkpoint(path)
+    return load_parameters(path) if path.suffix.lower() in YAML_SUFFIXES else load_checkpoint(path)

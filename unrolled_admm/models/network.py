@@ -37,13 +37,6 @@ class Stage(NamedTuple):
     factors: Factors | None = None
 
 
-class Unrolled(NamedTuple):
-    """The result after the layers, and after the frozen tail if one was asked for."""
-
-    image: Tensor
-    settled: Tensor | None
-
-
 class Network(nn.Module):
     """The model that `config` describes. If `config.layers` is None, it is one layer that repeats.
 
@@ -52,6 +45,8 @@ class Network(nn.Module):
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
+        if not isinstance(config, ModelConfig):
+            raise InputError(f"Network takes a ModelConfig, not a {type(config).__name__}; load_model takes a name")
         self.config = config
         self.activation_checkpointing = False
         for name in STEPS:
@@ -80,9 +75,10 @@ class Network(nn.Module):
         if isinstance(kspace, Measurement):
             if mask is not None or maps is not None or real:
                 raise InputError("a measurement already holds its mask, its maps and whether the image is real")
-            return self.unroll(kspace).image
+            return self.result(*self.solutions(kspace)[0], kspace)
         arrays = fit_scan(kspace, mask, maps)
-        image = self.unroll(self._measure(arrays, real)).image
+        measurement = self._measure(arrays, real)
+        image = self.result(*self.solutions(measurement)[0], measurement)
         return image[0] if arrays.single else image
 
     def measure(
@@ -91,17 +87,22 @@ class Network(nn.Module):
         """K, b and their scale, as this model wants them."""
         return self._measure(fit_scan(kspace, mask, maps), real)
 
-    def unroll(self, measurement: Measurement, tail: int = 0) -> Unrolled:
-        """The layers, and then `tail` iterations on the frozen problem, as in the converged mode."""
+    @property
+    def has_own_forward(self) -> bool:
+        """Whether a subclass or the user has replaced `forward`."""
+        return getattr(self.forward, "__func__", None) is not Network.forward
+
+    def solutions(self, measurement: Measurement, tail: int = 0) -> list[tuple[Tensor, Problem]]:
+        """The solver's image with its problem: after the layers, and after `tail` frozen iterations, if any."""
         stage, depth = self.run_layers(measurement), len(self.layers)
-        image = self.result(self.finish(stage.state, stage.problem).image, stage.problem, measurement)
-        if not tail:
-            return Unrolled(image, None)
-        blind = depth + max(tail - _TAIL_WITH_GRADIENT, 0)
-        with torch.no_grad():
-            stage = self.advance(stage, measurement, depth, blind)
-        settled = self.advance(stage, measurement, blind, depth + tail).state.image
-        return Unrolled(image, self.result(settled, stage.problem, measurement))
+        found = [(self.finish(stage.state, stage.problem).image, stage.problem)]
+        if tail:
+            blind = depth + max(tail - _TAIL_WITH_GRADIENT, 0)
+            with torch.no_grad():
+                stage = self.advance(stage, measurement, depth, blind)
+            stage = self.advance(stage, measurement, blind, depth + tail)
+            found.append((stage.state.image, stage.problem))
+        return found
 
     def run_layers(self, measurement: Measurement) -> Stage:
         """The stage after the last layer."""
@@ -194,7 +195,7 @@ class Network(nn.Module):
             every = self.config.regularizer.renew_every
             if index % every == 0:
                 context = Context(index // every, problem, measurement)
-                factors = self.regularizer(state.image, context, None if factors is None else factors.memory)
+                factors = self.regularizer.factors(state.image, context, None if factors is None else factors.memory)
             elif "per_layer" not in (self.config.learn["mu"], self.config.learn["lam"]):
                 return Stage(state, replace(problem, data_term=term), factors)
             assert factors is not None

@@ -59,11 +59,8 @@ class Cartesian(Encoding, builtin=True):
             return kspace.real.new_zeros(len(kspace))
         return (coil_level if between_coils else outer_level)(samples, distance[:, 0])
 
-    def split(self, held_out: Tensor) -> tuple[Encoding, Encoding]:
-        def part(mask: Tensor) -> Encoding:
-            return type(self)(mask, self.shape, self.maps, real=self.real, squared_norm=self.squared_norm)
-
-        return part(self.mask & ~held_out), part(self.mask & held_out)
+    def under(self, mask: Tensor) -> Encoding:
+        return type(self)(mask, self.shape, self.maps, real=self.real, squared_norm=self.squared_norm)
 
     def _sample(self, coils: Tensor) -> Tensor:
         return scaled(self._keep(torch.fft.fftn(coils, dim=self.axes).flatten(2)), self.unit)

@@ -99,8 +99,8 @@ class Encoding(CoilOperator):
         """
 
     @abstractmethod
-    def split(self, held_out: Tensor) -> tuple["Encoding", "Encoding"]:
-        """K without the samples that the mask `held_out` marks, and K with only those."""
+    def under(self, mask: Tensor) -> "Encoding":
+        """K with the same coil maps for the samples that `mask` marks. With it a scan's samples are split in two."""
 
 
 def squared_gain(maps: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ class Measurement:
     Attributes:
         first: the image that a model may start from.
         scale: the factor that takes the solver's image back to the input's scale.
+        data_scale: the same for b. It differs where the coil maps have been scaled too.
         noise: the noise level of b.
         rate: the share of k-space that is sampled.
     """
@@ -33,6 +34,7 @@ class Measurement:
     data: Tensor
     first: Tensor
     scale: Tensor
+    data_scale: Tensor
     noise: Tensor
     rate: Tensor
 
@@ -58,14 +60,14 @@ def measure(arrays: Arrays, wishes: Wishes, *, real: bool) -> Measurement:
     kspace, mask, maps, _ = arrays
     slices, coils, height, width = kspace.shape
     kspace = torch.where(mask[:, None], kspace, 0)
-    scale = kspace.real.new_ones(slices)
+    scale = gain = kspace.real.new_ones(slices)
     if wishes.normalise:
         scale = largest_part(kspace)
         kspace = divided(kspace, scale)
         if maps is not None:
             gain = largest_part(maps)
             gain = gain * or_one(squared_gain(divided(maps, gain)).sqrt())
-            maps, scale = divided(maps, gain), scale / gain
+            maps = divided(maps, gain)
     maps = None if maps is None else maps.contiguous()
     kind = CompactCartesian if wishes.fused and is_eager_cpu(kspace) else Cartesian
     encoding = kind(mask, (height, width), maps, real=real, squared_norm=1.0 if wishes.normalise else None)
@@ -84,7 +86,7 @@ def measure(arrays: Arrays, wishes: Wishes, *, real: bool) -> Measurement:
             scale * brightest,
         )
     rate = encoding.counts.to(scale).expand(slices) / math.prod(encoding.shape)
-    return Measurement(encoding, data, first, scale, level, rate)
+    return Measurement(encoding, data, first, scale / gain, scale, level, rate)
 
 
 def _peak(image: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Arrays(NamedTuple):
     kspace: Tensor
     mask: Tensor
     maps: Tensor | None
-    single: bool
+    single: bool = False
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

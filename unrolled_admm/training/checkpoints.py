@@ -40,7 +40,7 @@ class Interrupted(BaseException):
 
 
 class Checkpoints(Callback):
-    """After each validation: last.ckpt to resume from, and best.ckpt and best.yaml if the PSNR is the highest yet.
+    """After each validation: last.ckpt to resume from, and best.ckpt and best.yaml if the score is the highest yet.
 
     After a signal it writes last.ckpt at the end of the step, and raises Interrupted. A validation can take longer
     than a scheduler waits, and Lightning does not resume one. So a signal during it stores the state from before
@@ -53,13 +53,14 @@ class Checkpoints(Callback):
 
     def __init__(self, folder: Path, signal: Callable[[], int] = lambda: 0, owner: str | None = None) -> None:
         self.folder, self.signal, self.owner = folder, signal, owner
-        self.best = -math.inf
+        self.best, self.monitor = -math.inf, "val/psnr"
         self.best_step: int | None = None
         self._validated = True  # false while a state between two validations is stored
         self._saved_step = 0
         self._held: tuple[int, dict[str, Any]] | None = None
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        self.monitor = module.monitor
         if self._saved_step == self.best_step and not _holds(self.folder / "best.ckpt", module):
             self._write_best(trainer, module)  # the run was killed just after last.ckpt
 
@@ -83,9 +84,9 @@ class Checkpoints(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         _require_finite(module)
-        psnr = float(trainer.callback_metrics.get("val/psnr", math.nan))
-        if psnr > self.best or self.best == -math.inf:
-            self.best, self.best_step = max(self.best, psnr), trainer.global_step
+        score = float(trainer.callback_metrics.get(self.monitor, math.nan))
+        if score > self.best or self.best == -math.inf:
+            self.best, self.best_step = max(self.best, score), trainer.global_step
         self._validated, self._held = True, None
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
         self._saved_step = trainer.global_step
@@ -94,7 +95,8 @@ class Checkpoints(Callback):
         self._stop_on(self._agreed_signal(trainer), trainer)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "best_step": self.best_step, "validated": self._validated, "owner": self.owner}
+        best = {"best": self.best, "best_step": self.best_step, "monitor": self.monitor}
+        return {**best, "validated": self._validated, "owner": self.owner}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best, self.best_step = state_dict["best"], state_dict.get("best_step")
@@ -103,7 +105,7 @@ class Checkpoints(Callback):
         self._saved_step = checkpoint["global_step"]
         if not stored_state(checkpoint).get("validated", True):
             # Even if its time is up, the run must end with a validation.
-            trainer.fit_loop.epoch_loop.min_steps = self._saved_step + 1
+            trainer.fit_loop.epoch_loop.min_steps = max(trainer.min_steps or 0, self._saved_step + 1)
 
     def _agreed_signal(self, trainer: Trainer) -> int:
         """All ranks must stop at the same point, whichever of them got the signal."""

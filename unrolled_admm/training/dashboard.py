@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
 
@@ -16,7 +18,7 @@ from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.reconstruction import reconstruct
 from unrolled_admm.report.figures.layers import convergence_figure, scalars_figure
 from unrolled_admm.report.figures.scan import weights_figure
-from unrolled_admm.training.module import LOGGED_METRICS
+from unrolled_admm.training.validation import LOGGED_METRICS
 
 _ERROR_GAIN = 5
 _ROWS = 3
@@ -25,43 +27,48 @@ _ROWS = 3
 class Dashboard(Callback):
     """Image grids, the scalars and the convergence against the layer index, and the learned filters and maps."""
 
-    def __init__(self, hyperparameters: dict[str, Any]) -> None:
-        self.hyperparameters = hyperparameters
+    def __init__(self, hyperparameters: dict[str, Any], logger: TensorBoardLogger) -> None:
+        self.hyperparameters, self.logger = hyperparameters, logger
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         if not trainer.is_global_zero:
             return
-        logger: Any = trainer.logger
-        logger.log_hyperparams(self.hyperparameters)
+        self.logger.log_hyperparams(self.hyperparameters)
         # Lightning would declare the metrics by logging a made-up first value, which spoils their charts.
         flat = {
             key: value if isinstance(value, int | float) else str(value) for key, value in _flat(self.hyperparameters)
         }
-        for summary in hparams(flat, {f"val/{name}": 0 for name in LOGGED_METRICS}):
-            logger.experiment.file_writer.add_summary(summary)
-        charts = {name: ["Multiline", [f"val/{name}", f"classical/{name}"]] for name in LOGGED_METRICS}
-        logger.experiment.add_custom_scalars({"Beside the classical solver": charts})
+        names, writer = (*LOGGED_METRICS, *["held_out"] * module.self_supervised), self.logger.experiment
+        for summary in hparams(flat, {f"val/{name}": 0 for name in names}):
+            writer.file_writer.add_summary(summary)
+        charts = {name: ["Multiline", [f"val/{name}", f"classical/{name}"]] for name in names}
+        writer.add_custom_scalars({"Beside the classical solver": charts})
 
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if not trainer.is_global_zero:
+    def on_validation_end(self, trainer: Any, module: Any) -> None:
+        if not trainer.is_global_zero or trainer.sanity_checking:
             return
-        writer, step, slices = trainer.logger.experiment, trainer.global_step, module.validation  # type: ignore[union-attr]
+        writer, step, slices = self.logger.experiment, trainer.global_step, trainer.datamodule.validation
         for row, position in enumerate(np.unique((2 * np.arange(_ROWS) + 1) * len(slices) // (2 * _ROWS))):
-            volume, _, (kspace, mask, maps, target) = slices[position]
+            kspace, mask, maps, target, volume, *_ = slices[position]
             crop = slices.acquisition(volume).reference.crop
-            options = {"maps": maps, "model": module.network, "real": module.real}
-            data = kspace.to(module.device)
-            result = reconstruct(data, mask, weights=row == 0, history=row == 0, **options)
-            image, peak = crop(result.image.abs()).cpu(), target.max().clamp_min(torch.finfo(target.dtype).tiny)
-            panels = torch.stack([target, crop(magnitude_image(kspace)), image, _ERROR_GAIN * (image - target).abs()])
-            name = f"slice {row}/target, zero-filled, result, {_ERROR_GAIN}x error"
-            writer.add_image(name, make_grid((panels / peak).clamp(0, 1), pad_value=1), step)
+            solve = partial(
+                reconstruct, kspace.to(module.device), mask, maps=maps, model=module.network, real=module.real
+            )
+            result = solve(weights=row == 0, history=row == 0)
+            image = crop(result.image.abs()).cpu()
+            panels = {"zero-filled": crop(magnitude_image(kspace)), "result": image}
+            if target is not None:
+                panels = {"target": target, **panels, f"{_ERROR_GAIN}x error": _ERROR_GAIN * (image - target).abs()}
+            peak = (image if target is None else target).max().clamp_min(torch.finfo(image.dtype).tiny)
+            grid = make_grid((torch.stack(list(panels.values())) / peak).clamp(0, 1), pad_value=1)
+            writer.add_image(f"slice {row}/{', '.join(panels)}", grid, step)
             if result.history is None:
                 continue
-            # The cropped target is not the full-size reference that the history wants, so score each depth directly.
-            depths = np.unique(np.linspace(1, len(module.network.layers), 12).round().astype(int))
-            images = (crop(reconstruct(data, mask, iterations=depth, **options).image.abs()).cpu() for depth in depths)
-            psnr = [float(-10 * ((found - target) / peak).square().mean().log10()) for found in images]
+            depths, psnr = np.unique(np.linspace(1, len(module.network.layers), 12).round().astype(int)), None
+            if target is not None:
+                # The cropped target is not the full-size reference that the history wants, so score each depth.
+                images = (crop(solve(iterations=depth).image.abs()).cpu() for depth in depths)
+                psnr = [float(-10 * ((found - target) / peak).square().mean().log10()) for found in images]
             figures = {
                 "layers/parameters": scalars_figure({name: v.numpy() for name, v in module.network.scalars().items()}),
                 "layers/PSNR and KKT residual": convergence_figure(depths, psnr, result.history[0].kkt),

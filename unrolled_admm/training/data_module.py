@@ -1,71 +1,168 @@
-"""The data module: which samples each rank gets, and in what order."""
+"""The data module: a folder of scans, which samples each rank gets, and in what order."""
 
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pytorch_lightning import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Sampler
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, DistributedSampler
 
-from unrolled_admm.data.datasets import TrainingSet, ValidationSet, group_by_shape
+from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
+from unrolled_admm.data.datasets import TrainingSet, ValidationSet, Volume, group_by_shape
+from unrolled_admm.data.folders import check_volumes, open_volumes, split_folder
+from unrolled_admm.data.maps_cache import MapsCache
+from unrolled_admm.data.undersampled import UndersampledSet
+from unrolled_admm.errors import InputError
+from unrolled_admm.io import ReadOptions
+from unrolled_admm.options import check_flag, from_keys, refuse_unknown
+from unrolled_admm.training.config import is_self_supervised
 
 
-class Stream(Sampler[tuple[int, ...]]):
-    """An endless sequence of shuffled epochs, dealt out to the ranks.
+class DataModule(LightningDataModule):
+    """The scans in `root`/train and `root`/val, as train.py reads them.
 
-    Its place follows from the trainer's step count alone, so a resumed run sees what an unbroken one would have.
-    One pass over it, an epoch to Lightning, lasts from one validation to the next.
+    Args:
+        mask: A kind of mask, or the `mask.*` keys with their `kind`. Supervised training has "random" by default.
+        objective, real: As for the `TrainingModule`.
+        augment, read: The `augment.*` and the `read.*` keys.
+        keys: The `data.*` keys, such as `batch_size`, and those of the acquisition, such as `mask_file` and `seed`.
+
+    Attributes:
+        batches: The length of one of Lightning's epochs. None means one pass over the slices.
+        repeated: If set, only this many batches are used, always with the same masks.
+        on_worker_start: Called with its number in each process that loads data.
     """
-
-    def __init__(self, trainer: Trainer, size: int, batch_size: int, steps: int, seed: int) -> None:
-        self.trainer, self.size, self.steps, self.seed = trainer, size, steps, seed
-        self.per_step = batch_size * trainer.accumulate_grad_batches
-
-    def __len__(self) -> int:
-        return self.steps * self.per_step
-
-    def __iter__(self) -> Iterator[tuple[int, ...]]:
-        first, rank = self.trainer.global_step * self.per_step, self.trainer.global_rank
-        shuffled, order = -1, np.empty(0, int)
-        for turn in range(first, first + len(self)):
-            epoch, place = divmod(turn * self.trainer.world_size + rank, self.size)
-            if epoch != shuffled:
-                shuffled, order = epoch, np.random.default_rng([self.seed, epoch]).permutation(self.size)
-            yield int(order[place]), epoch, rank, self.seed
-
-
-class ScanData(LightningDataModule):
-    """Training batches are lists of `Sample`; validation batches are single slices."""
 
     def __init__(
         self,
-        training: TrainingSet,
-        validation: ValidationSet,
+        root: str | os.PathLike[str],
+        mask: str | Mapping[str, Any] | None = None,
         *,
-        batch_size: int,
-        workers: int,
-        steps: int,
-        seed: int,
-        on_worker_start: Callable[[int], None] | None = None,
+        objective: str = "supervised",
+        real: bool = False,
+        augment: Mapping[str, float] | None = None,
+        read: Mapping[str, Any] | None = None,
+        **keys: Any,
     ) -> None:
         super().__init__()
-        self.training, self.validation = training, validation
-        self.batch_size, self.steps, self.seed = batch_size, steps, seed
-        self.loading: dict[str, Any] = {
-            "num_workers": workers,
-            "persistent_workers": workers > 0,
-            "worker_init_fn": on_worker_start,
-        }
+        check_flag("real", real)
+        self.real, self.self_supervised = real, is_self_supervised(objective)
+        own = {item.name for item in fields(DataConfig)}
+        refuse_unknown(keys, [*own, *(item.name for item in fields(AcquisitionConfig))])
+        keys = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in keys.items()}
+        self.config = DataConfig(os.fspath(root), **{name: value for name, value in keys.items() if name in own})
+        if mask is None and not (self.self_supervised or keys.get("mask_file") or self.config.mask_files):
+            mask = "random"
+        acquisition = AcquisitionConfig.from_options(
+            {**keys, "mask": {"kind": mask} if isinstance(mask, str) else mask}
+        )
+        self.variants = self.config.variants(acquisition)
+        if not (self.variants or self.self_supervised):
+            raise InputError("training needs a mask: give mask=KIND or mask_file=FILE, or objective=self_supervised")
+        self.variants = self.variants or [acquisition]
+        self.changes = from_keys(AugmentConfig, augment or {}, "augment.")
+        if self.self_supervised:
+            UndersampledSet.check(self.changes)
+        self.read = from_keys(ReadOptions, read or {}, "read.")
+        self.batches: int | None = None
+        self.repeated: int | None = None
+        self.on_worker_start: Callable[[int], None] | None = None
+
+    def folder(self, split: str) -> Path:
+        """Where the scans for "train" or for "val" are."""
+        return split_folder(Path(str(self.config.root)), split, self.config.challenge)
+
+    @cached_property
+    def volumes(self) -> dict[str, list[Volume]]:
+        """The scans of both splits, of which only the headers have been read."""
+        folders = {split: self.folder(split) for split in ("train", "val")}
+        return {split: open_volumes(folder, self.variants, self.read) for split, folder in folders.items()}
+
+    @cached_property
+    def unchecked(self) -> int:
+        """Read the scans to find damage, for as long as `check_seconds` allows. This many are left."""
+        volumes = [self.volumes["train"], self.volumes["val"]]
+        return check_volumes(volumes, self.config.check_seconds, needs_target=not self.self_supervised)
+
+    @cached_property
+    def training(self) -> TrainingSet | UndersampledSet:
+        arguments = (self.volumes["train"], self.changes, self.config.crops, self.config.cache_mib, self._maps_cache)
+        return UndersampledSet(*arguments) if self.self_supervised else TrainingSet(*arguments, real=self.real)
+
+    @cached_property
+    def validation(self) -> ValidationSet:
+        arguments = (self.volumes["val"], self.config.val_slices, self.config.cache_mib, self._maps_cache)
+        return ValidationSet(*arguments, needs_target=not self.self_supervised)
+
+    def batches_per_pass(self, ranks: int) -> int:
+        """How many batches each rank gets until all slices have been seen."""
+        return math.ceil(len(self.training) / (ranks * self.config.batch_size))
+
+    def prepare_data(self) -> None:
+        _ = self.unchecked
 
     def train_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        stream = Stream(self.trainer, len(self.training), self.batch_size, self.steps, self.seed)
-        return DataLoader(self.training, self.batch_size, sampler=stream, collate_fn=group_by_shape, **self.loading)
+        """Its batches are lists of `Sample`, one for each shape."""
+        size = self.config.batch_size
+        return DataLoader(self.training, size, sampler=_Stream(self), collate_fn=group_by_shape, **self._loading())
 
     def val_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        size, ranks = len(self.validation), self.trainer.world_size
-        # Every rank gets as many slices as the others. The few that are repeated count once.
-        share = [(self.trainer.global_rank + turn * ranks) % size for turn in range(math.ceil(size / ranks))]
-        return DataLoader(self.validation, None, sampler=share, **self.loading)
+        """Its batches are single slices. Every rank gets as many as the others, so a few are repeated."""
+        sampler: DistributedSampler = DistributedSampler(self.validation, *self.ranks, shuffle=False)
+        return DataLoader(self.validation, None, sampler=sampler, **self._loading())
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """The number of ranks, and which one this is."""
+        return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+
+    @property
+    def _maps_cache(self) -> MapsCache | None:
+        return MapsCache(Path(self.config.maps_cache), self.read) if self.config.maps_cache else None
+
+    def _loading(self) -> dict[str, Any]:
+        if not self.config.workers:
+            return {}
+        # In a job of joblib the default way to start a process is its own, which PyTorch cannot use.
+        starts = torch.multiprocessing.get_all_start_methods()
+        start = torch.multiprocessing.get_start_method(allow_none=True)
+        return {
+            "num_workers": self.config.workers,
+            "persistent_workers": True,
+            "worker_init_fn": self.on_worker_start,
+            "multiprocessing_context": starts[0] if start in (None, "loky") else start,
+        }
+
+
+class _Stream(DistributedSampler):
+    """An endless sequence of shuffled passes over the slices, dealt out to the ranks.
+
+    Its place follows from the trainer's step count alone, so a resumed run sees what an unbroken one would have.
+    """
+
+    def __init__(self, data: DataModule) -> None:
+        super().__init__(data.training, *data.ranks, seed=data.variants[0].seed)
+        self.data, self.turns = data, 0
+
+    def __len__(self) -> int:
+        return (self.data.batches or self.data.batches_per_pass(self.num_replicas)) * self.data.config.batch_size
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        data, size, trainer = self.data, len(self.data.training), self.data.trainer
+        first = (
+            trainer.global_step * trainer.accumulate_grad_batches * data.config.batch_size if trainer else self.turns
+        )
+        self.turns = first + len(self)
+        shuffled, order = -1, np.empty(0, int)
+        for turn in range(first, first + len(self)):
+            turn = turn % (data.repeated * data.config.batch_size) if data.repeated else turn
+            epoch, place = divmod(turn * self.num_replicas + self.rank, size)
+            if epoch != shuffled:
+                shuffled, order = epoch, np.random.default_rng([self.seed, epoch]).permutation(size)
+            yield int(order[place]), epoch, self.rank, self.seed

@@ -1,4 +1,4 @@
-"""The training loss: a weighted sum of terms, on images at unit scale."""
+"""The training loss: a weighted sum of terms, at unit scale."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import energy, modulus
 from unrolled_admm.report.metrics import ssim
-from unrolled_admm.training.config import LossConfig
+from unrolled_admm.training.config import LOSSES, LossConfig
 
 _SSIM_WINDOW = 7
 _BEST_MSE = 1e-5  # log_mse stops rewarding a slice at about 50 dB, so that empty ones do not dominate
@@ -19,7 +19,8 @@ class Loss(LossConfig):
     """The loss that the `loss.*` keys describe."""
 
     def __call__(self, image: Tensor, sample: Sample, scale: Tensor) -> Tensor:
-        """The loss of each slice, (n,)."""
+        """The loss of each slice against its target, (n,)."""
+        assert sample.target is not None
         image, target = divided(image, scale), divided(sample.target, scale)
         modulus_image = crop_centre(modulus(energy(image)), (target.shape[1], target.shape[2]))
         squares = (modulus_image - target).square()
@@ -28,12 +29,27 @@ class Loss(LossConfig):
         if sample.maps is not None:  # no model can change the pixels that the maps leave out
             seen = (sample.maps != 0).flatten(1, -3).any(1)
             squares = squares * crop_centre(seen, (target.shape[1], target.shape[2]))
-        mse = squares.mean((1, 2))
-        total = self.mse * mse + self.log_mse * (mse + _BEST_MSE).log()
-        if self.l1:
-            total = total + self.l1 * modulus(squares).mean((1, 2))
+        total = self.of_squares(squares.flatten(1), squares[0].numel())
         if self.ssim:
             if min(target.shape[1:]) < _SSIM_WINDOW:
                 raise InputError(f"loss.ssim needs images of at least {_SSIM_WINDOW} pixels a side")
             total = total + self.ssim * (1 - ssim(modulus_image, target, target.amax((1, 2))))
+        for name, weight in self.own.items():
+            total = total + weight * _own_term(name, modulus_image, target) if weight else total
         return total
+
+    def of_squares(self, squares: Tensor, count: int | Tensor) -> Tensor:
+        """The terms that need only the squared errors (n, ...), of which each slice has `count`."""
+        mse = squares.sum(1) / count
+        total = self.mse * mse + self.log_mse * (mse + _BEST_MSE).log()
+        return total + self.l1 * modulus(squares).sum(1) / count if self.l1 else total
+
+
+def _own_term(name: str, image: Tensor, target: Tensor) -> Tensor:
+    term = LOSSES.find(name)(image, target)
+    if not isinstance(term, Tensor) or term.shape not in ((), (len(image),)) or not term.is_floating_point():
+        found = f"{term.dtype} {tuple(term.shape)}" if isinstance(term, Tensor) else f"a {type(term).__name__}"
+        raise InputError(f"the loss {name!r} must return a real tensor with one number, or one for each slice: {found}")
+    if image.requires_grad and not term.requires_grad:
+        raise InputError(f"the loss {name!r} has no gradient: compute it from the image, with PyTorch")
+    return term

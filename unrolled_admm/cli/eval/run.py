@@ -1,6 +1,7 @@
 """Go through the scans of one job, and write their images, figures and metrics."""
 
 import gc
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,7 @@ from unrolled_admm.cli.eval.ledger import Ledger
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources, open_source, output_names
 from unrolled_admm.cli.eval.volume import reconstruct_volume
-from unrolled_admm.cli.options.job import Job
+from unrolled_admm.cli.options.job import Job, Outcome
 from unrolled_admm.cli.ranks import Ranks, find_ranks, launch_name
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.errors import InputError
@@ -23,7 +24,7 @@ from unrolled_admm.models.network import Network
 from unrolled_admm.report.terminal import print_scans, progress_bar, say, say_error
 
 
-def evaluate_scans(job: Job, settings: Settings) -> int:
+def evaluate_scans(job: Job, settings: Settings) -> Outcome:
     """A scan that fails is named and costs only its own result; the exit status is then 1."""
     if settings.input is None:
         raise InputError("input=null: name a file or a folder")
@@ -70,7 +71,8 @@ def evaluate_scans(job: Job, settings: Settings) -> int:
         _summarise(ledger, model, ranks)
     else:
         say(f"Rank {ranks.rank} of {ranks.size} has nothing to do: there are only {len(names)} scan(s)")
-    return 1 if evaluation.failures else 0
+    psnr = ledger.mean.get("psnr", math.nan)
+    return Outcome(int(evaluation.failures > 0), None if math.isnan(psnr) else psnr)
 
 
 @dataclass

@@ -8,23 +8,37 @@ from itertools import product
 from pathlib import Path
 from typing import NoReturn
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.report.terminal import say
 
 
 @dataclass(frozen=True)
 class CommandLine:
-    """The flags, and the `key=value` words as typed."""
+    """The flags, and the `key=value` words as typed. Those for Hydra itself are kept apart.
+
+    `document` and `folder` are for the ranks that train.py starts: which job of the file is theirs, and its output.
+    """
 
     overrides: list[str]
+    hydra: list[str]
     multirun: bool
     show_config: bool
     config_file: Path | None
+    config_dir: Path | None
+    plugins: list[str]
     document: int | None
+    folder: str | None
+
+    def flags(self, document: int) -> list[str]:
+        """Those that one job needs to run again."""
+        flags = [f"--plugin={source}" for source in self.plugins]
+        flags += [f"--config-dir={self.config_dir}"] if self.config_dir else []
+        return flags + (
+            [f"--config={self.config_file.absolute()}", f"--document={document}"] if self.config_file else []
+        )
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,27 +54,37 @@ def parse(argv: list[str]) -> CommandLine:
     parser.add_argument("-c", "--cfg", choices=["job"])
     parser.add_argument("--resolve", action="store_true")
     parser.add_argument("--config", "--config-name", "-cn")
-    parser.add_argument("--config-dir", "--config-path", "-cd", "-cp")
-    parser.add_argument("--document", type=int)  # which job of the file; for the ranks that train.py starts
+    parser.add_argument("--config-dir", "--config-path", "-cd", "-cp", type=Path)
+    parser.add_argument("--plugin", action="append", default=[])
+    parser.add_argument("--document", type=int)
+    parser.add_argument("--folder")
     flags = parser.parse_intermixed_args(argv)
 
+    if flags.config_dir is not None and not os.path.isdir(flags.config_dir):  # noqa: PTH112 (never raises)
+        raise InputError(f"--config-dir {flags.config_dir}: no such folder")
     file = None
     if flags.config is not None:
         file = Path(flags.config_dir or "", flags.config)
-        if not os.path.exists(file) and file.suffix not in (".yaml", ".yml"):  # noqa: PTH110 (never raises)
+        if not _exists(str(file)) and file.suffix not in (".yaml", ".yml"):
             file = Path(f"{file}.yaml")
-    elif flags.config_dir is not None:
-        raise InputError("--config-dir needs --config-name; or give the file as --config FILE")
-
-    overrides = []
     for word in flags.overrides:
         if "=" not in word and not word.startswith("~"):
             raise InputError(f"{word}: options take the form key=value, with quotes around spaces; see --help")
-        if key_of(word).startswith(("hydra.", "hydra/")):
-            say(f"note: {word} has no effect: jobs run in turn, and write only under output=", error=True)
-        else:
-            overrides.append(word)
-    return CommandLine(overrides, flags.multirun, flags.cfg is not None, file, flags.document)
+    return CommandLine(
+        [word for word in flags.overrides if not is_for_hydra(key_of(word))],
+        [word for word in flags.overrides if is_for_hydra(key_of(word))],
+        flags.multirun,
+        flags.cfg is not None,
+        file,
+        flags.config_dir,
+        flags.plugin,
+        flags.document,
+        flags.folder,
+    )
+
+
+def is_for_hydra(key: str) -> bool:
+    return key.startswith(("hydra.", "hydra/"))
 
 
 def key_of(word: str) -> str:
@@ -78,6 +102,14 @@ def text_of(word: str) -> str | None:
     return None if text == "null" else text
 
 
+def parsed(word: str) -> Override:
+    """An override in Hydra's grammar."""
+    try:
+        return OverridesParser.create().parse_overrides([word])[0]
+    except HydraException as error:
+        raise InputError(f"{word}: cannot be read; put text with special characters in '\"both quotes\"'") from error
+
+
 def expand(overrides: list[str], paths: Collection[str], names: Collection[str], *, multirun: bool) -> list[list[str]]:
     """The overrides of each job: every combination of the swept values."""
     choices = []
@@ -85,8 +117,7 @@ def expand(overrides: list[str], paths: Collection[str], names: Collection[str],
         key, text = key_of(word), word.partition("=")[2]
         if key not in (*paths, *names):
             choices.append(_sweep(word, multirun))
-        elif multirun and key != "output" and text_of(word) == text and not _exists(text):
-            # A comma separates paths unless it is part of one that exists.
+        elif multirun and key != "output" and "," in text and text_of(word) == text and not _is_one_path(text):
             choices.append([f"{key}={part}" for part in text.split(",")])
         else:
             choices.append([word])
@@ -94,20 +125,23 @@ def expand(overrides: list[str], paths: Collection[str], names: Collection[str],
 
 
 def _sweep(word: str, multirun: bool) -> list[str]:
-    try:
-        override = OverridesParser.create().parse_overrides([word])[0]
-    except HydraException as error:
-        raise InputError(f"{word}: cannot be read; put text with special characters in '\"both quotes\"'") from error
+    override = parsed(word)
     if not override.is_sweep_override():
         return [word]
     if not multirun:
         raise InputError(f"{word}: several values need --multirun; a list is written [a,b]")
-    if not override.is_discrete_sweep():
-        raise InputError(f"{word}: only lists of values and range(...) can be swept")
-    words = [job[0] for batch in BasicSweeper.split_arguments([override], None) for job in batch]
-    if not words:
+    if not (override.is_choice_sweep() or override.is_range_sweep()) or "glob(" in word:
+        raise InputError(
+            f"{word}: only lists of values and range(...) can be swept; hydra/sweeper=optuna takes intervals"
+        )
+    if not (words := [f"{override.get_key_element()}={value}" for value in override.sweep_string_iterator()]):
         raise InputError(f"{word}: has no values")
     return words
+
+
+def _is_one_path(text: str) -> bool:
+    """A comma separates paths, unless it is part of one that exists, or of `${oc.env:NAME,default}`."""
+    return _exists(text) or any(part.count("${") > part.count("}") for part in text.split(","))
 
 
 def _exists(text: str) -> bool:

@@ -1,72 +1,82 @@
-"""Compose one job's config with Hydra, and turn Hydra's complaints into one line."""
+"""One job's config: the chosen entries, then the values of the user's file, then the command line."""
 
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import fields
-from functools import cache
 from typing import Any, cast
 
-from hydra import compose, initialize_config_module
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unrolled_admm import conf
-from unrolled_admm.cli.options.arguments import key_of, text_of
-from unrolled_admm.cli.options.config_files import CHOOSING_KEYS, escape, flatten
-from unrolled_admm.cli.options.defaults import groups, model_defaults
+from unrolled_admm.cli.options.arguments import key_of, parsed, text_of
+from unrolled_admm.cli.options.config_files import CHOOSING_KEYS, flatten
+from unrolled_admm.cli.options.defaults import BLANK_MODEL, model_defaults
+from unrolled_admm.cli.options.entries import Entries
+from unrolled_admm.cli.options.interpolation import for_omegaconf
 from unrolled_admm.cli.options.job import NAME_KEYS, Command, Job
 from unrolled_admm.errors import InputError
-from unrolled_admm.models.presets import PRESETS
+from unrolled_admm.models.presets import PRESETS, SHIPPED
 from unrolled_admm.mri.sampling.masks import MaskConfig
 from unrolled_admm.options import refuse_unknown
 
 # Keys may be added under these, with `+key=value` or in a file. The dataclasses that take them check them.
 _OPEN = ("model.", "mask.", "experiment.cases.")
+# Under these they need no `+`.
+_FREE = ("trainer.", "model.regularizer.", "model.learn.", "mask.options.")
 # A file with this many `model.*` keys lists them all, as `--cfg job` does, and not just those that the user set.
 _ALL_MODEL_KEYS = 30
 
 
-def compose_job(command: Command, overrides: list[str], stored: Mapping[str, Any]) -> Job:
-    """The command's defaults, then the `stored` values of the user's file, then the command line."""
+def compose_job(command: Command, entries: Entries, overrides: list[str], stored: Mapping[str, Any]) -> Job:
+    """`stored` holds the values of the user's file by dotted key."""
     words = {key_of(word): word for word in overrides}
     for key, group in CHOOSING_KEYS.items():
         if key in words:
             raise InputError(f"{words[key]}: choose with {group}={words[key].partition('=')[2]}")
-    typed = {key: None if word.endswith("=null") else word.partition("=")[2] for key, word in words.items()}
-    values = _still_wanted(command, stored, typed)
+    typed = {key: _typed(word) for key, word in words.items()}
+    values = _still_wanted(command, entries, stored, typed)
     given = {**values, **typed}
-    for key in command.model_keys:
-        if given.get(key) is not None and "model" in given:
-            raise InputError(f"model= and {key}= both choose the model; give only one")
     words = {key_of(word): word for word in command.implied(given) if key_of(word) not in given} | words
 
-    for group in groups():
-        if group in values:
-            choice = values.pop(group)
-            words[group] = f"{group}={'null' if choice is None else choice}"
-    for key in (*command.path_keys, *NAME_KEYS):
-        if key in words:
-            values[key] = escape(text_of(words.pop(key)))
-        if values.get(key) is not None:
-            text = str(values[key])  # YAML reads a folder named 2024 as a number
-            values[key] = text if key in NAME_KEYS else os.path.expanduser(text)  # noqa: PTH111 (never raises)
-
+    for key in [key for key, value in values.items() if entries.is_choice(key, value)]:
+        choice = values.pop(key)
+        words[key] = f"{key}={'null' if choice is None else choice}"
+    chosen = {key: words.pop(key) for key, word in list(words.items()) if entries.is_choice(key, _typed(word))}
+    choices = [choice for key, word in chosen.items() if (choice := entries.choice(key, word))]
+    tree = entries.tree(*choices)
     try:
-        config, defaults = _resolve(command, words, values)
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"bad option: {str(error).splitlines()[0]}") from error
+        config = _resolve(command, entries, tree, words, values)
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} has no value: give {error.full_key}=...") from error
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key or 'bad option'}: {str(error).splitlines()[0]}") from error
+
+    for key in command.model_keys:
+        if config.get(key) is not None and "model" in given:
+            raise InputError(
+                f"model= and {key}= both choose the model; give only one" + f", or ~{key}" * (key not in given)
+            )
+    by_entries = entries.tree(*(each for each in choices if key_of(each) != "model"), f"model={BLANK_MODEL}")
+    removed = [key for key, word in words.items() if word.startswith("~")]
+    named = {*given, *dict(flatten(by_entries))}.difference(removed)
+    defaults = dict(flatten(tree)) | {"mask.kind": None}
     changed = frozenset(key for key, value in flatten(config) if value != defaults.get(key, ...))
-    return Job(config, changed.union(typed), _take_model_overrides(command, config, given))
+    return Job(config, changed.union(typed), _take_model_overrides(command, config, named))
 
 
-def _still_wanted(command: Command, stored: Mapping[str, Any], typed: Mapping[str, Any]) -> dict[str, Any]:
+def _typed(word: str) -> str | None:
+    return None if word.endswith("=null") or word.startswith("~") else word.partition("=")[2]
+
+
+def _still_wanted(
+    command: Command, entries: Entries, stored: Mapping[str, Any], typed: Mapping[str, Any]
+) -> dict[str, Any]:
     """The values of the user's file that apply beside the command line."""
     # The file's settings of one mask or model do not fit another one that the command line chooses.
-    replaced = tuple(
-        f"{group}." for group in groups() if group in stored and typed.get(group, stored[group]) != stored[group]
-    )
-    values = {key: value for key, value in stored.items() if key not in typed and not key.startswith(replaced)}
+    replaced = [key for key in entries.own_groups if key in stored and typed.get(key, stored[key]) != stored[key]]
+    replaced += [key for key, value in typed.items() if value is None]
+    dropped = tuple(f"{key}." for key in replaced)
+    values = {key: value for key, value in stored.items() if key not in typed and not key.startswith(dropped)}
     if "model" in stored and sum(key.startswith("model.") for key in stored) >= _ALL_MODEL_KEYS:
         # Beside a checkpoint, such a list shows a preset that is not used, and only what differs from it was set.
         elsewhere = any({**values, **typed}.get(key) is not None for key in command.model_keys)
@@ -79,39 +89,72 @@ def _still_wanted(command: Command, stored: Mapping[str, Any], typed: Mapping[st
 
 
 def _resolve(
-    command: Command, words: Mapping[str, str], values: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The job's config, and its defaults by dotted key."""
-    chosen = [entry for key, word in words.items() if key in groups() and (entry := _choose(key, word))]
-    words = {key: word for key, word in words.items() if key not in groups()}
-    known = _defaults(command.name, *chosen)
-    added = [key for key, word in words.items() if word.startswith("+")] + list(values)
-    _check_keys([*words, *values], known, [key for key in added if key.startswith(_OPEN)])
+    command: Command, entries: Entries, tree: dict[str, Any], words: Mapping[str, str], values: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The `tree` of the chosen entries with all values put in, and each `${...}` replaced."""
+    kind, name = (dict(flatten(tree)).get(key) for key in ("mask.kind", "model.name"))
+    if name not in (*PRESETS, *SHIPPED):
+        raise InputError("a model of your own must start from a preset, such as `defaults: [learned_regularizer]`")
+    plain = entries.tree(f"model={name}", str(entries.choice("mask", f"mask={kind or 'none'}")))
+    # An entry may bring keys of its own only where a user may add them.
+    known = dict(flatten(plain)) | {key: value for key, value in flatten(tree) if key.startswith("experiment.")}
+    added = [key for key, word in words.items() if word.startswith("+")] + [*values, *dict(flatten(tree))]
+    _check_keys([*words, *values], known, [key for key in added if key.startswith(_OPEN)], entries)
 
-    config = _compose(command.name, [*chosen, *words.values()])
+    config, paths = OmegaConf.create(tree), (*command.path_keys, *NAME_KEYS)
     if {"experiment.models", "experiment.size", "experiment.stop_rlne"} <= set(values):
         _drop_unlisted_cases(config, [*words, *values])
     for key, value in values.items():
-        OmegaConf.update(config, key, value, merge=False, force_add=True)
-    resolved = _plain(config, resolve=True, throw_on_missing=True)
+        OmegaConf.update(config, key, value, merge=False)
+    for key, word in words.items():
+        if word.startswith("~"):
+            _remove(config, word, OmegaConf.create(plain), command.when_removed)
+        elif key in paths:
+            text = text_of(word)
+            OmegaConf.update(config, key, text and for_omegaconf(text, {*known, *added, *words}))
+        else:
+            value = parsed(word).value()
+            OmegaConf.update(config, key, value, merge=isinstance(value, dict))
+    resolved = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
     # A section that was given as a whole, as in data={...}, shows its keys only now.
     found = dict(flatten(resolved))
-    _check_keys(found, known, [key for key in found if key.startswith(_OPEN)])
-    refuse_unknown(resolved["mask"], (item.name for item in fields(MaskConfig)), prefix="mask.")
+    _check_keys(found, known, [key for key in found if key.startswith(_OPEN)], entries)
     for section in {key.partition(".")[0] for key in known if "." in key} & set(found):
         raise InputError(f"{section}={found[section]!r}: set its keys one by one, as {section}.KEY=VALUE")
-    return resolved, known | {"mask.kind": None}
+    refuse_unknown(resolved["mask"], (item.name for item in fields(MaskConfig)), prefix="mask.")
+    for key in paths:
+        if found.get(key) is not None:
+            section, _, last = key.rpartition(".")
+            text = str(found[key])  # YAML reads a folder named 2024 as a number
+            (resolved[section] if section else resolved)[last] = text if key in NAME_KEYS else os.path.expanduser(text)  # noqa: PTH111 (never raises)
+    return resolved
 
 
-def _check_keys(keys: Collection[str], known: Mapping[str, Any], added: Collection[str]) -> None:
+def _remove(config: DictConfig, word: str, plain: DictConfig, special: Mapping[str, Any]) -> None:
+    """`~key` takes back what was set. A key that the command always needs returns to its default."""
+    key, absent = key_of(word), object()
+    value = OmegaConf.select(config, key, default=absent, throw_on_resolution_failure=False)
+    if "=" in word and parsed(word).value() != value:
+        raise InputError(f"{word}: its value is {None if value is absent else value}")
+    default = special.get(key, OmegaConf.select(plain, key, default=absent))
+    section, _, last = key.rpartition(".")
+    if default is not absent:
+        OmegaConf.update(config, key, default, merge=False)
+    elif (parent := OmegaConf.select(config, section) if section else config) is not None and value is not absent:
+        del parent[int(last) if OmegaConf.is_list(parent) else last]
+
+
+def _check_keys(keys: Collection[str], known: Mapping[str, Any], added: Collection[str], entries: Entries) -> None:
     sections = {key.rsplit(".", depth)[0] for key in known for depth in range(1, key.count(".") + 1)}
     for key in keys:
         if key.startswith("mask.") and key not in known and known["mask.kind"] is None:
             raise InputError(f"{key}: choose a mask first, with mask=KIND")
     # Hydra names an entry of a list by its place, as in loss.tail.0.
-    lists = tuple(f"{key}." for key, value in known.items() if isinstance(value, list))
-    named = [key for key in keys if key not in added and not key.startswith(lists)]
-    refuse_unknown(named, [*known, *sections, *groups()])
+    lists = (f"{key}." for key, value in known.items() if isinstance(value, list))
+    free = (*lists, *(prefix for prefix in _FREE if prefix.partition(".")[0] in sections))
+    named = [key for key in keys if key not in added and not key.startswith(free)]
+    refuse_unknown(named, [*known, *sections, *entries.own_groups])
 
 
 def _drop_unlisted_cases(config: DictConfig, keys: Collection[str]) -> None:
@@ -121,40 +164,25 @@ def _drop_unlisted_cases(config: DictConfig, keys: Collection[str]) -> None:
         config.experiment.cases = {name: case for name, case in config.experiment.cases.items() if name in listed}
 
 
-def _take_model_overrides(command: Command, config: dict[str, Any], given: Collection[str]) -> dict[str, Any]:
+def _take_model_overrides(command: Command, config: dict[str, Any], named: Collection[str]) -> dict[str, Any]:
     """Find the overrides. Unless a preset is the model, they replace its values in `config`, which would be false."""
     values = dict(config["model"])
     name = values.pop("name")
-    defaults = model_defaults(name)
-    refuse_unknown(values, defaults, prefix="model.")
-    named = {key.split(".")[1] for key in given if key.startswith("model.")}
-    overrides = {key: value for key, value in values.items() if key in named or value != defaults[key]}
+    refuse_unknown(values, defaults := model_defaults(name), prefix="model.")
+
+    def set_by_user(found: dict[str, Any], usual: Any, prefix: str) -> dict[str, Any]:
+        kept = {}
+        for key, value in found.items():
+            before = usual.get(key, ...) if isinstance(usual, dict) else ...
+            if isinstance(value, dict) and (inner := set_by_user(value, before, f"{prefix}{key}.")):
+                kept[key] = inner
+            elif prefix + key in named or (value != before and value != {}):
+                kept[key] = value
+        return kept
+
+    overrides = set_by_user(values, defaults, "model.")
     if any(config.get(key) is not None for key in command.model_keys):
         config["model"] = dict(overrides)
     elif name not in PRESETS:
         config["model"] = {"name": name, **overrides}
     return overrides
-
-
-@cache
-def _defaults(name: str, *chosen: str) -> dict[str, Any]:
-    return dict(flatten(_plain(_compose(name, list(chosen)))))
-
-
-def _compose(name: str, overrides: list[str]) -> DictConfig:
-    with initialize_config_module(conf.__name__, version_base="1.3"):
-        return compose(name, overrides)
-
-
-def _plain(config: DictConfig, **how: Any) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, **how))
-
-
-def _choose(group: str, word: str) -> str | None:
-    choice, entries = text_of(word) if "=" in word else None, groups()[group]
-    if choice is None and group != "model":
-        return f"{group}=none" if "none" in entries else None
-    if choice not in entries:
-        hint = {"model": "; a file goes in checkpoint=", "mask": "; a file goes in mask_file="}.get(group, "")
-        raise InputError(f"{word}: must be one of {', '.join(entries)}{hint}")
-    return f"{group}={choice}"

@@ -10,7 +10,6 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unrolled_admm.cli.options.defaults import groups
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.text import read_text
 
@@ -69,5 +68,7 @@ def _values(path: Path, tree: Any) -> dict[str, Any]:
         if isinstance(entry, dict):
             values |= {str(group).removeprefix("override ").strip("/"): choice for group, choice in entry.items()}
         elif str(entry).strip("/") not in ("_self_", "eval", "train"):
-            raise InputError(f"{path}: defaults can only choose from {', '.join(groups())}, not include {entry!r}")
+            raise InputError(
+                f"{path}: defaults can only choose from groups, as `- mask: radial` does, and not include {entry!r}"
+            )
     return values | {CHOOSING_KEYS.get(key, key): value for key, value in flatten(tree)}

@@ -1,43 +1,68 @@
-"""The config entries that come from dataclasses and presets, so that each default is written once."""
+"""The config entries that come from dataclasses, presets and plug-ins, so that each default is written once."""
 
+import os
 from dataclasses import MISSING, fields
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
 from unrolled_admm import conf
-from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig
+from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.models.presets import PRESETS, SHIPPED
-from unrolled_admm.mri.sampling.masks import MASK_KINDS, MaskConfig
-from unrolled_admm.training.config import LossConfig, OptimizerConfig
+from unrolled_admm.mri.sampling.masks import MASK_ARGUMENTS, MASK_KINDS, MASKS, MaskConfig
+from unrolled_admm.plugins import option_defaults
+from unrolled_admm.training.config import LOSSES, LossConfig, OptimizerConfig
+
+#: An entry of the group `model` without values, under which only a recipe's own show.
+BLANK_MODEL = "_blank_"
 
 
-@cache
-def groups() -> dict[str, list[str]]:
-    """Register the entries with Hydra, and return the names in each config group."""
-    store = ConfigStore.instance()
-    acquisition = {key: value for key, value in _defaults(AcquisitionConfig).items() if key != "mask"}
-    store.store("acquisition", {**acquisition, "read": _defaults(ReadOptions)})
-    sections = {"augment": AugmentConfig, "loss": LossConfig, "optimizer": OptimizerConfig}
-    store.store("training", {name: _defaults(section) for name, section in sections.items()})
-
-    masks = {kind: {"kind": kind, **_defaults(MaskConfig, kind)} for kind in MASK_KINDS} | {"none": {"kind": None}}
-    models = {name: {"name": name, **model_defaults(name)} for name in (*PRESETS, *SHIPPED)}
-    found = {"model": list(models), "mask": sorted(masks)}
-    for group, entries in (("model", models), ("mask", masks)):
-        for name, node in entries.items():
-            store.store(name, node, group)
-    for file in sorted(Path(conf.__file__).parent.glob("*/*.yaml")):
-        found.setdefault(file.parent.name, []).append(file.stem)
+def groups(folder: Path | None = None) -> dict[str, list[str]]:
+    """The names in each config group: the package's, the plug-ins' and those in the user's `folder`."""
+    found = {group: list(names) for group, names in _registered(parts()).items()}
+    for root in (Path(conf.__file__).parent, *([folder] if folder else [])):
+        for file in sorted(root.glob("*/*.yaml")):
+            if file.stem not in found.setdefault(file.parent.name, []) and os.path.isfile(file):  # noqa: PTH113
+                found[file.parent.name].append(file.stem)
     return found
+
+
+def parts() -> tuple[Any, ...]:
+    """The plug-ins that the entries depend on."""
+    return tuple(MASKS.items()), tuple(LOSSES)
 
 
 def model_defaults(name: object) -> dict[str, Any]:
     """A preset's values. Those of shipped weights are in their checkpoint, and are all None here."""
     return PRESETS[name].to_dict() if name in PRESETS else dict.fromkeys(PRESETS["classical"].to_dict())
+
+
+@lru_cache(maxsize=1)
+def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
+    """Hand the entries to Hydra."""
+    store, (own_masks, own_losses) = ConfigStore.instance(), plugged_in
+    acquisition = {key: value for key, value in _defaults(AcquisitionConfig).items() if key != "mask"}
+    store.store("acquisition", {**acquisition, "read": _defaults(ReadOptions)})
+    sections = {"data": DataConfig, "augment": AugmentConfig, "loss": LossConfig, "optimizer": OptimizerConfig}
+    training = {name: _defaults(section) for name, section in sections.items()}
+    training["loss"] |= dict.fromkeys(own_losses, 0.0)
+    store.store("training", training)
+
+    masks = {kind: {"kind": kind, **_defaults(MaskConfig, kind)} for kind in MASK_KINDS} | {"none": {"kind": None}}
+    for kind, draw in own_masks:
+        masks[kind] = {
+            "kind": kind,
+            **_defaults(MaskConfig, kind),
+            "options": option_defaults(draw, skip=MASK_ARGUMENTS),
+        }
+    models = {name: {"name": name, **model_defaults(name)} for name in (*PRESETS, *SHIPPED)}
+    for group, entries in (("model", {**models, BLANK_MODEL: {}}), ("mask", masks)):
+        for name, node in entries.items():
+            store.store(name, node, group)
+    return {"model": list(models), "mask": sorted(masks)}
 
 
 def _defaults(config: Any, kind: str | None = None) -> dict[str, Any]:

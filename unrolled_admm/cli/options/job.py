@@ -1,8 +1,9 @@
 """A command, and one run of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 #: Keys whose values are taken as typed. A command adds its own paths.
 PATH_KEYS = ("output", "mask_file", "maps_file")
@@ -19,12 +20,37 @@ class Job:
         changed: The dotted keys that were typed, or whose values are not their defaults.
         model_overrides: The `model.*` values that the user or a recipe set, for `load_model(name, **overrides)`.
         words: The command line that runs this job alone.
+        varied: Those of its words in which the jobs of its sweep differ.
+        title: The line that announces a job of a sweep.
     """
 
     config: dict[str, Any]
     changed: frozenset[str]
     model_overrides: dict[str, Any]
     words: tuple[str, ...] = ()
+    varied: tuple[str, ...] = ()
+    title: str = ""
+
+    @property
+    def plugins(self) -> list[str]:
+        """The files and modules that the command line names."""
+        return [word.partition("=")[2] for word in self.words if word.startswith("--plugin=")]
+
+    def in_folder(self, folder: Path) -> "Job":
+        return replace(self, config={**self.config, "output": str(folder)}, words=(*self.words, f"--folder={folder}"))
+
+    def numbered(self, index: int, count: int | None, root: Path) -> "Job":
+        """As one job of a sweep, in a folder of its own under its `output`, or else under `root`."""
+        title = " ".join([f"Job {index}{f' of 0–{count - 1}' if count else ''}:", *self.varied])
+        return replace(self.in_folder(Path(self.config["output"] or root, str(index))), title=title)
+
+
+class Outcome(NamedTuple):
+    """A job's exit status, its score in dB for a sweeper to maximise, and why it failed."""
+
+    status: int = 0
+    value: float | None = None
+    message: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,21 +59,23 @@ class Command:
 
     Attributes:
         name: Its primary config is conf/<name>.yaml.
-        run: Does one job. It returns the exit status (None for 0) or raises InputError.
+        run: Does one job. It may raise InputError.
         help: The page that `--help` prints.
         paths: Its dotted keys that hold paths, besides PATH_KEYS.
         implied: From what the user set, further `key=value` arguments, which the user's own take precedence over.
         model_keys: Its keys that choose the model in place of `model=`.
         ranks_write: Under torchrun or srun every rank writes to the output folder, and not only the first.
+        when_removed: The values that `~key` gives, where switching a key off differs from its default.
     """
 
     name: str
-    run: Callable[[Job], int | None]
+    run: Callable[[Job], Outcome | None]
     help: str
     paths: tuple[str, ...] = ()
     implied: Callable[[Mapping[str, Any]], Sequence[str]] = lambda given: ()
     model_keys: tuple[str, ...] = ()
     ranks_write: bool = False
+    when_removed: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def path_keys(self) -> tuple[str, ...]:

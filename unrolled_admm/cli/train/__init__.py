@@ -4,7 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from unrolled_admm.cli.options.command import run_command
-from unrolled_admm.cli.options.job import Command, Job
+from unrolled_admm.cli.options.job import Command, Job, Outcome
+
+# With any of these, validation follows Lightning's epochs.
+_BY_EPOCHS = ("max_epochs", "limit_train_batches", "overfit_batches", "val_check_interval", "check_val_every_n_epoch")
 
 HELP = """
 Train the layers on a folder of scans.
@@ -22,13 +25,18 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
                    say, model.layers=20 or model.learn.sigma=shared
   mask=KIND        as in eval.py [random];  or mask_file=FILE
   init=FILE        start from a checkpoint, or from `pretrained`
-  trainer.max_steps=N   trainer.max_time=00:00:10:00   trainer.devices=2
+  objective=self_supervised   train on undersampled scans, with no reference
+  trainer.KEY=VALUE           Lightning's: max_steps, max_epochs, max_time, devices, fast_dev_run, ...
+  early_stopping.patience=N   logger=tensorboard [default], csv or [tensorboard,csv]
   data.batch_size=N     data.crops=[[32,256]]          augment.flip=0.5
   loss.l1=1  loss.mse=0  loss.ssim=0                   optimizer.lr=0.004
 
   --config FILE    read options from a YAML file
+  --config-dir DIR more entries for recipe=, model= and mask=, in DIR/recipe/ and so on
+  --plugin FILE    import your own weight model, loss or mask
   --cfg job        print every option with its value, and stop
   -m, --multirun   one job for each combination of a,b values, in DIR/0, DIR/1, ...
+                   hydra/launcher=joblib or submitit_slurm spreads them; hydra/sweeper=optuna searches
 """
 
 
@@ -37,19 +45,36 @@ def main(argv: Sequence[str] | None = None) -> int:
     return run_command(COMMAND, argv)
 
 
-def _run(job: Job) -> int:
+def _run(job: Job) -> Outcome:
     from unrolled_admm.cli.train.run import train
 
     return train(job)
 
 
 def _implied(given: Mapping[str, Any]) -> list[str]:
-    if "recipe" in given:
-        return []
-    words = [] if {"mask", "mask_file", "data.mask_files"} & set(given) else ["mask=random"]
-    if given.get("data.root") is None and not {"trainer.max_steps", "trainer.max_time"} & set(given):
+    words = []
+    if any(given.get(f"trainer.{name}") is not None for name in _BY_EPOCHS):
+        words.append("trainer.validate_every=null")
+    if given.get("trainer.max_epochs") is not None:
+        words.append("trainer.max_steps=null")  # a recipe's
+    if given.get("recipe") is not None:
+        return words
+    generated = given.get("data.root") is None
+    # Without references, the scans come with their own masks.
+    as_acquired = given.get("objective") == "self_supervised" and not generated
+    if not (as_acquired or {"mask", "mask_file", "data.mask_files"} & set(given)):
+        words.append("mask=random")
+    if generated and not {"trainer.max_steps", "trainer.max_epochs", "trainer.max_time"} & set(given):
         words.append("trainer.max_steps=1000")
     return words
 
 
-COMMAND = Command("train", _run, HELP, ("data.root", "init"), _implied, model_keys=("init",))
+COMMAND = Command(
+    "train",
+    _run,
+    HELP,
+    ("data.root", "data.maps_cache", "init"),
+    _implied,
+    model_keys=("init",),
+    when_removed={"loss.l1": 0.0, "trainer.gradient_clip_val": None, "trainer.validate_every": None},
+)

@@ -26,7 +26,7 @@ def owner_of(options: Mapping[str, Any]) -> str | None:
     return job and f"{job} {zlib.crc32(ascii({**options, 'resume': None}).encode()):08x}"
 
 
-def checkpoint_to_resume(options: Mapping[str, Any], network: Network) -> Path | None:
+def checkpoint_to_resume(options: Mapping[str, Any], network: Network, monitor: str) -> Path | None:
     """last.ckpt, or None for a new run. An earlier run in the folder is never overwritten."""
     output, owner = Path(options["output"]), owner_of(options)
     last, best = output / "last.ckpt", [output / name for name in _BEST if (output / name).exists()]
@@ -42,6 +42,8 @@ def checkpoint_to_resume(options: Mapping[str, Any], network: Network) -> Path |
         raise InputError(f"{last}: holds another model; resume with the options that started the run")
     if "optimizer_states" not in stored:
         raise InputError(f"{last}: holds weights but no training state; use init= instead of resume=true")
+    if stored_state(stored).get("monitor", "val/psnr") != monitor:
+        raise InputError(f"{last}: has another objective; resume with the options that started the run")
     say(f"Resuming from step {stored['global_step']} of {last}")
     return last
 

@@ -1,146 +1,104 @@
-"""One job of the train command: check everything, fit, and say what to do next."""
+"""One job of the train command: check everything, and fit."""
 
-import os
-import shlex
-import sys
+import math
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer, seed_everything
 
 from unrolled_admm.cli import signals
-from unrolled_admm.cli.options.job import Job
+from unrolled_admm.cli.options.job import Job, Outcome
 from unrolled_admm.cli.train.group import joined, on_first_rank
 from unrolled_admm.cli.train.placement import find_placement
 from unrolled_admm.cli.train.resuming import checkpoint_to_resume, stop_after
-from unrolled_admm.cli.train.settings import check_options, mask_variants
-from unrolled_admm.cli.train.trainer import make_trainer, quiet_lightning
-from unrolled_admm.data.config import AugmentConfig
-from unrolled_admm.data.datasets import TrainingSet, ValidationSet
-from unrolled_admm.data.folders import open_volumes, split_folder
+from unrolled_admm.cli.train.settings import check_options, trainer_arguments
+from unrolled_admm.cli.train.summary import describe_data, describe_model, report_end
+from unrolled_admm.cli.train.trainer import count_devices, make_trainer, quiet_lightning, set_limits
+from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.data.phantoms import write_data_set
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import ReadOptions
 from unrolled_admm.io.atomic import write_error
 from unrolled_admm.models.loading import load_model
-from unrolled_admm.models.network import Network
-from unrolled_admm.report.terminal import say, shown
-from unrolled_admm.training.checkpoints import Interrupted
-from unrolled_admm.training.config import OptimizerConfig
-from unrolled_admm.training.data_module import ScanData
-from unrolled_admm.training.losses import Loss
+from unrolled_admm.plugins import load_plugin
+from unrolled_admm.training.checkpoints import Checkpoints, Interrupted
+from unrolled_admm.training.data_module import DataModule
 from unrolled_admm.training.module import TrainingModule
 
 
-def train(job: Job) -> int:
-    """Run the job and return its exit status."""
+def train(job: Job) -> Outcome:
+    """Run the job. Its score is the best validation's."""
     options = job.config
     check_options(options)
-    loss, rates = Loss(**options["loss"]), OptimizerConfig(**options["optimizer"])
+    keys, data = trainer_arguments(options["trainer"]), _data(job)
     with quiet_lightning():
-        place = find_placement(options["trainer"]["devices"], options["trainer"]["num_nodes"])
-        trainer, first = make_trainer(options, place.ranks), place.ranks.rank == 0
         seed_everything(options["seed"], verbose=False)
-        network = _network(job)
+        module = _module(job)
+        place = find_placement(count_devices(keys), keys.get("num_nodes", 1))
+        trainer, first = make_trainer(options, keys, place.ranks, module.monitor), place.ranks.rank == 0
         with joined(place, trainer.strategy.root_device, job.words):
-            last, root = on_first_rank(partial(_prepare, options, network))
-            data = _data(options, root, describe=first)
-            module = TrainingModule(network, loss, rates, data.validation, real=options["real"])
+            last = on_first_rank(partial(_prepare, job, module, data))
+            set_limits(trainer, keys, data, place.ranks)
             _fit(trainer, module, data, last, Path(options["output"]))
     signals.check()
+    best = next((each.best for each in trainer.callbacks if isinstance(each, Checkpoints)), -math.inf)  # type: ignore[attr-defined]
     if first:
-        say()
-        say("Next:")
-        validation = split_folder(root, "val", options["data"]["challenge"])
-        for command in _next_commands(job, Path(options["output"]), validation):
-            say("  " + " ".join(map(_quoted, command)))
-    return 0
+        report_end(job, trainer, module, data)
+    return Outcome(0, best if math.isfinite(best) else None)
 
 
-def _network(job: Job) -> Network:
+def _module(job: Job) -> TrainingModule:
     options = job.config
     network = load_model(options["init"] or options["model"]["name"], real=options["real"], **job.model_overrides)
-    if not list(network.parameters()):
-        raise InputError("this model has nothing to learn: use model=learned_scalars or model=learned_regularizer")
-    network.activation_checkpointing = options["trainer"]["activation_checkpointing"]
-    return network
+    network.activation_checkpointing = bool(options["trainer"]["activation_checkpointing"])
+    return TrainingModule(network, **{key: options[key] for key in ("loss", "optimizer", "objective", "real")})
 
 
-def _prepare(options: dict[str, Any], network: Network) -> tuple[Path | None, Path]:
-    """The checkpoint to resume from, and the data's folder."""
-    last = checkpoint_to_resume(options, network)
-    root = Path(options["data"]["root"] or Path(options["output"], "data"))
+def _data(job: Job) -> DataModule:
+    options, shared = job.config, ("objective", "real", "augment", "read")
+    keys = options["data"] | {
+        key: options[key] for key in (*shared, *(item.name for item in fields(AcquisitionConfig)))
+    }
+    data = DataModule(**keys | {"root": keys["root"] or Path(options["output"], "data")})
+    data.on_worker_start = partial(_start_worker, job.plugins)
+    data.prepare_data_per_node = False
+    return data
+
+
+def _start_worker(plugins: list[str], number: int) -> None:
+    signals.leave_to_parent(number)
+    for source in plugins:  # a worker that is not forked has not imported them
+        load_plugin(source)
+
+
+def _prepare(job: Job, module: TrainingModule, data: DataModule) -> Path | None:
+    """Check the data, say what is trained on what, and return the checkpoint to resume from."""
+    options = job.config
+    is_trial = options["trainer"].get("fast_dev_run")
+    last = None if is_trial else checkpoint_to_resume(options, module.network, module.monitor)
     if not options["data"]["root"]:
-        write_data_set(root)
-    return last, root
+        write_data_set(Path(str(data.config.root)))
+    describe_data(data)
+    describe_model(job, module)
+    return last
 
 
-def _fit(trainer: Trainer, module: TrainingModule, data: ScanData, last: Path | None, output: Path) -> None:
-    with signals.postponed():
+def _fit(trainer: Trainer, module: TrainingModule, data: DataModule, last: Path | None, output: Path) -> None:
+    with signals.postponed(not trainer.fast_dev_run):  # type: ignore[attr-defined]
         signals.check()
         try:
             trainer.fit(module, data, ckpt_path=last)
         except Interrupted as interruption:
             raise stop_after(interruption, output, first=trainer.is_global_zero) from None
+        except InputError as error:
+            # PyTorch wraps the message of a worker that loads data in its traceback.
+            raise type(error)(str(error).strip().rpartition(f"{type(error).__name__}: ")[2]) from error
+        except MisconfigurationException as error:
+            raise InputError(f"trainer.*: {' '.join(str(error).split())}") from error
         except OSError as error:
             if error.filename:
                 raise
             raise write_error(f"TensorBoard's files in {output}", error) from error
         finally:
             trainer.fit_loop.teardown()  # after an exception in a validation, Lightning leaves the training's workers
-
-
-def _data(options: dict[str, Any], root: Path, *, describe: bool) -> ScanData:
-    data, variants, read = options["data"], mask_variants(options), ReadOptions(**options["read"])
-    changes = AugmentConfig(**options["augment"])
-    folders = [split_folder(root, split, data["challenge"]) for split in ("train", "val")]
-    training, validation = (open_volumes(folder, variants, read) for folder in folders)
-    if describe:
-        for folder, volumes in zip(folders, (training, validation), strict=True):
-            slices = sum(volume[0].scan.shape[0] for volume in volumes)
-            say(f"{folder}: {len(volumes)} scan(s), {slices} slice(s); the first is {volumes[0][0].scan.describe()}")
-    return ScanData(
-        TrainingSet(training, changes, data["crops"], data["cache_mib"], real=options["real"]),
-        ValidationSet(validation, data["val_slices"], data["cache_mib"]),
-        batch_size=data["batch_size"],
-        workers=data["workers"],
-        steps=options["trainer"]["validate_every"],
-        seed=options["seed"],
-        on_worker_start=signals.leave_to_parent,
-    )
-
-
-def _next_commands(job: Job, output: Path, validation: Path) -> list[list[str]]:
-    """Commands that can be pasted, also where the virtual environment is not activated."""
-    options, script = job.config, Path(sys.argv[0])
-    if script.name == "unrolled-admm-train":
-        evaluate = [str(script.with_name("unrolled-admm-eval"))]
-    else:
-        evaluate = [sys.executable, str(script.with_name("eval.py"))]
-    first = mask_variants(options)[0]
-    words = [f"input={validation}", f"checkpoint={output / 'best.ckpt'}", f"output={output / 'eval'}"]
-    words.append(f"mask={first.mask.kind}" if first.mask else f"mask_file={first.mask_file}")
-    # The rest of what was typed about the data, as it was typed.
-    shared = (
-        "mask.",
-        "mask_variable",
-        "mask_centring",
-        "noise=",
-        "seed=",
-        "maps_",
-        "virtual_",
-        "whiten=",
-        "read.",
-        "real=",
-    )
-    words += [word for word in job.words if word.startswith(shared)]
-    return [[sys.executable, "-m", "tensorboard.main", "--logdir", str(output)], [*evaluate, *words]]
-
-
-def _quoted(word: str) -> str:
-    """For a shell. A word with control characters is spelled with the escapes of bash and zsh."""
-    if shown(word) == word:
-        return shlex.quote(word)
-    plain = {*range(0x20, 0x7F)} - {*b"'\\"}
-    return "$'" + "".join(chr(byte) if byte in plain else f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"

@@ -1,5 +1,5 @@
 # @package _global_
-# The training of `pretrained`, which goes on from pretrained_v1.
+# The first stage of `pretrained`, which goes on from pretrained_v1.
 # docs/pretrained.md says how to make the data.
 defaults:
   - override /mask: radial
@@ -13,9 +13,7 @@ model:
   start: least_squares
   start_iterations: 12
   restore_samples: true
-  # The last layer's γ hardly changes the unrolled result, and so is free to suit the converged one.
   gamma: 0.01
-  learn: {gamma: per_layer, noise_gain: per_layer}
 
 mask:
   acceleration: [2, 2, 3, 4, 4, 4, 4, 4, 5, 6, 8, 8]

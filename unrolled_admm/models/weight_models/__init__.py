@@ -1,17 +1,31 @@
-"""The models that choose μ and Λ. A checkpoint names one of this registry, so loading it imports nothing."""
+"""The models that choose μ and Λ. A checkpoint holds only the name of one, so loading it imports nothing."""
+
+from collections.abc import Callable
+from typing import Any
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.config import RegularizerConfig
 from unrolled_admm.models.weight_models.base import Context, Factors, WeightModel
 from unrolled_admm.models.weight_models.cnn import Cnn
+from unrolled_admm.plugins import Part, Registry, check_options
 
-__all__ = ["WEIGHT_MODELS", "Context", "Factors", "WeightModel", "make_weight_model"]
+__all__ = ["Context", "Factors", "WeightModel", "make_weight_model", "register_weight_model"]
 
-WEIGHT_MODELS: dict[str, type[WeightModel]] = {"cnn": Cnn}
+WEIGHT_MODELS = Registry("weight model", ("cnn",))
+
+
+def register_weight_model(name: str) -> Callable[[Part], Part]:
+    """Decorates a subclass of `WeightModel`, which `regularizer.name` can then choose."""
+
+    def check(kind: Any) -> None:
+        if not (isinstance(kind, type) and issubclass(kind, WeightModel)):
+            raise InputError(f"the weight model {name!r} must be a subclass of WeightModel")
+
+    return WEIGHT_MODELS.decorator(name, check)
 
 
 def make_weight_model(config: RegularizerConfig, runs: int) -> WeightModel:
     """The untrained model that `config` names, for this many runs."""
-    if config.name not in WEIGHT_MODELS:
-        raise InputError(f"regularizer.name={config.name!r} must be one of {', '.join(WEIGHT_MODELS)}")
-    return WEIGHT_MODELS[config.name](config, runs)
+    kind = Cnn if config.name == "cnn" else WEIGHT_MODELS.find(config.name)
+    check_options(kind, config.options, skip=2, prefix="regularizer.options.")
+    return kind(config, runs, **config.options)

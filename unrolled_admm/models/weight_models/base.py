@@ -1,12 +1,16 @@
 """What a network asks of the model that chooses μ and Λ."""
 
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
+from unrolled_admm.errors import InputError
 from unrolled_admm.models.config import RegularizerConfig
 from unrolled_admm.mri.measurement import Measurement
-from unrolled_admm.operators import Operator
+from unrolled_admm.operators import FilterBank, Operator
+from unrolled_admm.operators.arithmetic import real_dtype
 from unrolled_admm.solver.problem import Problem
 
 
@@ -19,18 +23,29 @@ class Context(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A weight model's answer: factors on μ (S, 1, H, W) and on Λ (S, bands, H, W), and what its next run gets back.
+    """A weight model's answer: factors on μ (N, 1, H, W) and on Λ (N, bands, H, W), and what its next run gets back.
 
-    With several sets of maps, the axis of the sets follows S, as in the image.
+    An axis may have length 1, and a factor may be a number. None may be negative.
     """
 
-    mu: Tensor
-    lam: Tensor
+    mu: Any
+    lam: Any
     memory: Any = None
 
 
+def _cosine_filters(count: int, size: int) -> Tensor:
+    """The `count` smoothest 2-D DCT filters, the constant one first."""
+    waves = torch.cos(math.pi / size * torch.outer(torch.arange(size), torch.arange(size) + 0.5))
+    waves = waves / waves.norm(dim=1, keepdim=True)
+    pairs = sorted(((a, b) for a in range(size) for b in range(size)), key=lambda pair: math.hypot(*pair))
+    return torch.stack([torch.outer(waves[a], waves[b]) for a, b in pairs[:count]])
+
+
 class WeightModel(nn.Module):
-    """Looks at the current image, and chooses the weights of the next layers' problem. It never writes pixels.
+    """Holds the learned `filters` of W, and chooses from the current image the weights of the next problem.
+
+    It never writes pixels. It is called `runs` times in one reconstruction. A subclass defines `forward`, and may take
+    further keyword arguments, which are the keys `regularizer.options.*`.
 
     Set `feedback` below 1 to damp the gradient that flows back through its input into the image. Near a
     coefficient's zero that gradient is steep, and over many runs it can grow until it drowns the rest.
@@ -39,19 +54,54 @@ class WeightModel(nn.Module):
     def __init__(self, config: RegularizerConfig, runs: int) -> None:
         super().__init__()
         self.feedback = 1.0
+        self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
 
     def operator(self, measurement: Measurement) -> Operator:
         """W for this measurement."""
-        raise NotImplementedError
+        return FilterBank(self.filters.to(measurement.scale.dtype), measurement.encoding.shape)
 
     def forward(self, image: Tensor, context: Context, memory: Any) -> Factors:
-        """The factors for an image at unit scale. `memory` is None in the first run."""
-        raise NotImplementedError
+        """The factors for real or complex images (N, H, W) that peak near 1. `memory` is None in the first run.
+
+        N counts the slices, times their sets of coil maps.
+        """
+        raise InputError(f"the weight model {type(self).__name__} needs a method forward(image, context, memory)")
+
+    def factors(self, image: Tensor, context: Context, memory: Any) -> Factors:
+        """`forward` for the solver's image, with checked factors that have its axes and its precision."""
+        planes, own = self.damped(image).flatten(0, -3), self.filters.dtype
+        found = self(
+            planes.to(torch.promote_types(own, torch.complex64) if image.is_complex() else own), context, memory
+        )
+        if not isinstance(found, tuple) or len(found) not in (2, 3):
+            raise InputError(f"{type(self).__name__}.forward must return Factors(mu, lam), not {type(found).__name__}")
+        mu, lam, memory = Factors(*found)
+        bands = getattr(context.problem.wavelet, "bands", len(self.filters))
+        mu, lam = self._checked("mu", mu, planes, 1), self._checked("lam", lam, planes, bands)
+        return Factors(mu.unflatten(0, image.shape[:-2]), lam.unflatten(0, image.shape[:-2]), memory)
 
     def matrices(self) -> list[nn.Parameter]:
         """The filters and the convolutions' weights, which the optimiser preconditions and decays."""
-        return [value for name, value in self.named_parameters() if name.endswith(".weight") and value.ndim > 2]
+        weights = [value for name, value in self.named_parameters() if name.endswith(".weight") and value.ndim > 2]
+        return [self.filters, *weights]
 
     def damped(self, image: Tensor) -> Tensor:
         """The image, with the share `feedback` of its gradient."""
         return image if self.feedback == 1 or not image.requires_grad else image.detach().lerp(image, self.feedback)
+
+    def _checked(self, name: str, values: Any, planes: Tensor, bands: int) -> Tensor:
+        who, full = f"the weight model {type(self).__name__}", (len(planes), bands, *planes.shape[1:])
+        if isinstance(values, int | float):
+            values = planes.real.new_full((), values)
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            raise InputError(f"{who} must give {name} as a real tensor, not {getattr(values, 'dtype', type(values))}")
+        if values.ndim and (values.ndim != 4 or any(n not in (1, m) for n, m in zip(values.shape, full, strict=True))):
+            raise InputError(f"{who} gave {name} of shape {tuple(values.shape)}; it must be {full}, or 1 on any axis")
+        # A compiler or a transform cannot look at values.
+        if not (values.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+            least, most = map(float, values.detach().aminmax())
+            if least < 0:
+                raise InputError(f"{who} gave a negative {name}, {least:.3g}; end it with softplus or exp")
+            if not math.isfinite(most):
+                raise InputError(f"{who} gave {name} with NaN or Inf")
+        return values.to(real_dtype(planes)).expand(full)

@@ -1,6 +1,7 @@
 """The learned regulariser: the filters of W, and a small network that chooses the maps μ and Λ."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +17,6 @@ from unrolled_admm.solver.steps import energies
 
 _QUIET = 1e-3  # coefficients far below this, on an image that peaks near 1, look alike to the network
 _CEILING = 400.0  # the factors level off here, far above what already sets a coefficient to zero
-
-
-def _cosine_filters(count: int, size: int) -> Tensor:
-    """The `count` smoothest 2-D DCT filters, the constant one first."""
-    waves = torch.cos(math.pi / size * torch.outer(torch.arange(size), torch.arange(size) + 0.5))
-    waves = waves / waves.norm(dim=1, keepdim=True)
-    pairs = sorted(((a, b) for a in range(size) for b in range(size)), key=lambda pair: math.hypot(*pair))
-    return torch.stack([torch.outer(waves[a], waves[b]) for a, b in pairs[:count]])
 
 
 def _fold(planes: Tensor) -> Tensor:
@@ -49,7 +42,7 @@ class _Convolution(nn.Conv2d):
 
 
 class Cnn(WeightModel):
-    """Holds W's filters, and maps the current image to factors on μ and Λ.
+    """Maps the current image to factors on μ and Λ.
 
     The network sees only moduli, |u| and |Wu|, of an image at unit scale, and W turns with the image, so its
     choice ignores the input's scale and global phase. It works at half and quarter resolution, and hands its features
@@ -59,7 +52,6 @@ class Cnn(WeightModel):
     def __init__(self, config: RegularizerConfig, runs: int) -> None:
         super().__init__(config, runs)
         bands, width = 2 * config.filters, config.width
-        self.filters = nn.Parameter(_cosine_filters(config.filters, config.size))
         self.encode = nn.Conv2d(2 + bands, width, 2, stride=2, bias=False)
         self.context = nn.Parameter(torch.zeros(runs, 4, width))
         self.gains = nn.Parameter(torch.ones(runs, 2, width, 1, 1))
@@ -73,25 +65,30 @@ class Cnn(WeightModel):
         self.reweight = nn.Parameter(torch.full((runs, bands, 1, 1), -0.5))
 
     def matrices(self) -> list[nn.Parameter]:
-        return [self.filters, self.decode, *super().matrices()]
+        filters, *convolutions = super().matrices()
+        return [filters, self.decode, *convolutions]
 
     def operator(self, measurement: Measurement) -> FilterBank | PhaseSplit:
         """Complex images are split by the smooth phase of the first image."""
-        encoding = measurement.encoding
-        bank = FilterBank(self.filters.to(measurement.scale.dtype), encoding.shape)
-        return bank if encoding.real else PhaseSplit(bank, smooth_phase(measurement.first))
+        bank = super().operator(measurement)
+        assert isinstance(bank, FilterBank)
+        return bank if measurement.encoding.real else PhaseSplit(bank, smooth_phase(measurement.first))
+
+    def factors(self, image: Tensor, context: Context, memory: Any) -> Factors:
+        """It works in any precision and needs no checks, which would make a GPU wait."""
+        mu, lam, memory = self(image.flatten(0, -3), context, memory)
+        return Factors(mu.unflatten(0, image.shape[:-2]), lam.unflatten(0, image.shape[:-2]), memory)
 
     def forward(self, image: Tensor, context: Context, memory: Tensor | None) -> Factors:
-        squares = energies(context.problem, context.problem.wavelet, self.damped(image)).flatten(0, -4)
+        whole = self.damped(image).reshape(context.measurement.first.shape)
+        squares = energies(context.problem, context.problem.wavelet, whole).flatten(0, -4)
         levels = _fold(squares).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
-        features = self._encoded(image.flatten(0, -3), levels, context)
+        features = self._encoded(image, levels, context)
         if memory is not None:
             features = features + self.recall.to(levels.dtype) * memory
         features = self._body(features, self.gains[context.run, 0].to(levels.dtype))
-        mu, lam = (
-            _unfold(_CEILING * logits.sigmoid_(), image.shape).unflatten(0, image.shape[:-2])
-            for logits in self._decoded(features, levels, context.run)
-        )
+        logits = self._decoded(features, levels, context.run)
+        mu, lam = (_unfold(_CEILING * each.sigmoid_(), image.shape) for each in logits)
         return Factors(mu, lam, features)
 
     def _encoded(self, image: Tensor, levels: Tensor, context: Context) -> Tensor:

@@ -7,17 +7,28 @@ from torch import Tensor
 from unrolled_admm.mri.sampling.layout import as_lines
 
 _KEPT_CENTRE = 4  # this many samples on each side of DC are never hidden: they set the contrast
+_FEW = 0.2
 
 
 def held_out(mask: Tensor, share: float, rng: np.random.Generator) -> Tensor:
-    """A random `share` of the samples of a mask (S, H or 1, W), outside the centre, and at least one if there is any.
+    """A random `share` of the samples of a mask (S, H or 1, W) that may be hidden, and at least one if there is any.
 
-    A line mask loses whole lines. A single point would be too easy to tell from the others of its line.
+    A line mask loses whole lines. A single point would be too easy to tell from the others of its line. Where k-space
+    is fully sampled a model never meets a gap, so there it is not shown one either, unless nothing else is left.
     """
     sampled = as_lines(mask.cpu().numpy())
     rows, columns = (np.abs(np.arange(n) - n // 2 + 0.5) < _KEPT_CENTRE for n in sampled.shape[1:])
     hidden = np.zeros(sampled.shape, bool)
-    for plane, candidates in zip(hidden, sampled & ~(rows[:, None] & columns), strict=True):
-        if len(places := np.flatnonzero(candidates)):
+    for plane, acquired in zip(hidden, sampled, strict=True):
+        outer = acquired & ~(rows[:, None] & columns)
+        beside_gap = outer & ~_surrounded(acquired)
+        if len(places := np.flatnonzero(beside_gap if beside_gap.sum() > _FEW * outer.sum() else outer)):
             plane.flat[rng.choice(places, max(round(share * len(places)), 1), replace=False)] = True
     return torch.from_numpy(hidden).to(mask.device)
+
+
+def _surrounded(mask: np.ndarray) -> np.ndarray:
+    """The samples whose neighbours were all acquired."""
+    for axis in (0, 1):
+        mask = mask & np.roll(mask, 1, axis) & np.roll(mask, -1, axis)
+    return mask

@@ -1,18 +1,29 @@
 """Sampling masks by name: their settings, and how a draw is seeded."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling import lines, points
-from unrolled_admm.options import check_flag, check_number
+from unrolled_admm.options import check_flag, check_number, check_plain
+from unrolled_admm.plugins import Part, Registry, check_options
 
 FASTMRI_KINDS = ("random", "equispaced", "equispaced_fraction")
 MASK_KINDS = ("radial", "cartesian", "random_2d", "poisson", *FASTMRI_KINDS)
 
+MASKS = Registry("mask", ("none", *MASK_KINDS))
+#: The arguments that a user's mask function gets before its options.
+MASK_ARGUMENTS = 3
+
 Seed = str | int | Sequence[int]
+
+
+def register_mask(name: str) -> Callable[[Part], Part]:
+    """Decorates `draw(shape, acceleration, rng, **options)`, which returns a centred mask (W,) or (H, W)."""
+    return MASKS.decorator(name)
 
 
 @dataclass(frozen=True)
@@ -20,7 +31,7 @@ class MaskConfig:
     """The `mask.*` keys of both commands. A field with `kinds` in its metadata is a key of only those kinds.
 
     Attributes:
-        kind: One of MASK_KINDS.
+        kind: One of MASK_KINDS, or a registered name.
         acceleration: All samples over those kept. Of a list, each draw picks one.
         rate: The fraction kept; replaces `acceleration`.
         centre_fraction: The width of the fully sampled centre over that of k-space; a list pairs up with
@@ -29,6 +40,7 @@ class MaskConfig:
         rotate: For "radial", turn the lines by a random angle.
         offset: For the equispaced kinds, the first column; None draws it.
         seed: Replaces the file's name as the seed of a scan's own mask.
+        options: The keyword arguments of a registered mask.
     """
 
     kind: str
@@ -41,10 +53,12 @@ class MaskConfig:
     rotate: bool = field(default=False, metadata={"kinds": {"radial"}})
     offset: int | None = field(default=None, metadata={"kinds": {"equispaced", "equispaced_fraction"}})
     seed: int | None = None
+    options: dict[str, Any] = field(default_factory=dict, metadata={"kinds": set()})
 
     def __post_init__(self) -> None:
+        check_plain("mask.options", self.options)
         if self.kind not in MASK_KINDS:
-            raise InputError(f"mask={self.kind}: must be one of {', '.join(MASK_KINDS)}")
+            check_options(MASKS.find(str(self.kind)), self.options, skip=MASK_ARGUMENTS, prefix="mask.options.")
         check_number("mask.rate", self.rate, above=0, at_most=1, optional=True)
         check_number("mask.lines", self.lines, at_least=1, at_most=2**14, whole=True, optional=True)
         check_number("mask.offset", self.offset, at_least=0, whole=True, optional=True)
@@ -79,6 +93,9 @@ def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0) -> np.
     acceleration, fraction = choices[rng.randint(len(choices))]
     shape = (int(shape[0]), int(shape[1]))
 
+    if config.kind not in MASK_KINDS:
+        own = np.random.default_rng(rng.randint(2**32, dtype=np.uint32))
+        return _checked(config.kind, MASKS.find(config.kind)(shape, acceleration, own, **config.options), shape)
     if config.kind == "radial":
         count = config.lines or points.lines_for_rate(shape, 1 / acceleration)
         return points.radial(shape, count, rng.uniform() if config.rotate else 0.0)
@@ -99,6 +116,15 @@ def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0) -> np.
     else:
         columns = lines.equispaced_fraction(centre, acceleration, config.offset, rng)
     return columns[None]
+
+
+def _checked(kind: str, drawn: Any, shape: tuple[int, int]) -> np.ndarray:
+    mask = np.asarray(drawn)
+    if mask.shape not in (shape[1:], (1, shape[1]), shape):
+        raise InputError(f"the mask {kind!r} must return the shape {shape[1:]} or {shape}, not {mask.shape}")
+    if not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise InputError(f"the mask {kind!r} must return only 0 and 1, or False and True, and keep some samples")
+    return mask.reshape(-1, shape[1]) != 0
 
 
 def _listed(value: object) -> list:

@@ -27,11 +27,12 @@ def scalars_figure(scalars: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def convergence_figure(layers: np.ndarray, psnr: Sequence[float], kkt: np.ndarray) -> Figure:
-    """The PSNR when the network is cut short after each of `layers`, and every layer's KKT residual."""
+def convergence_figure(layers: np.ndarray, psnr: Sequence[float] | None, kkt: np.ndarray) -> Figure:
+    """The PSNR when the network is cut short after each of `layers`, if known, and every layer's KKT residual."""
     figure = new_figure("One validation slice", 9, 3.4)
-    left, right = figure.subplots(1, 2)
-    _plot(left, layers, psnr, "PSNR, dB")
+    *left, right = figure.subplots(1, 1 if psnr is None else 2, squeeze=False)[0]
+    if psnr is not None:
+        _plot(left[0], layers, psnr, "PSNR, dB")
     _plot(right, np.arange(1, len(kkt) + 1), kkt, "Largest relative KKT residual")
     if (kkt > 0).all():
         right.set_yscale("log")

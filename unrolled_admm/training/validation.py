@@ -1,0 +1,83 @@
+"""Scores of a network and of the classical solver on validation slices, by the rules of eval.py."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled_admm.data.datasets import ValidationSlice
+from unrolled_admm.data.reference import scored_statistics
+from unrolled_admm.models.loading import load_model
+from unrolled_admm.models.network import Network
+from unrolled_admm.models.self_supervision import Exercise
+from unrolled_admm.mri.sampling.held_out import held_out
+from unrolled_admm.mri.scale import divided, largest_part
+from unrolled_admm.mri.shapes import Arrays
+from unrolled_admm.operators.arithmetic import energy, full_precision
+from unrolled_admm.reconstruction import reconstruct
+from unrolled_admm.report.metrics import mean_metrics, volume_metrics
+
+LOGGED_METRICS = ("psnr", "ssim", "nmse")
+_HELD_OUT_SHARE = 0.2  # not a key of the loss, so that runs with different losses can be compared
+
+#: For each slice, by its volume and its place in it: its rows under "image" and under "held_out".
+Rows = dict[tuple[int, int], dict[str, Tensor]]
+
+
+class Scores:
+    """One validation's rows for "val", the network, and for "classical", whose rows are kept for the next one."""
+
+    def __init__(self, *, real: bool, self_supervised: bool) -> None:
+        self.real, self.self_supervised = real, self_supervised
+        self.rows: dict[str, Rows] = {"val": {}, "classical": {}}
+
+    def restart(self) -> None:
+        self.rows["val"] = {}
+
+    def add(self, network: Network, item: ValidationSlice, *, repeats: bool = True) -> None:
+        """Score a slice. It `repeats` if the same volume and index always give the same data."""
+        place = item.volume, item.position
+        with full_precision(item.kspace), torch.no_grad():
+            self.rows["val"][place] = self._rows(network, item)
+            if not (repeats and place in self.rows["classical"]):
+                self.rows["classical"][place] = self._rows(load_model("classical"), item)
+
+    def means(self, ranks: int = 1) -> dict[str, float]:
+        """The metrics by their names in the log, over the slices of all ranks. A slice that is repeated counts once."""
+        shares: list[dict[str, Rows]] = [self.rows] * ranks
+        if ranks > 1:
+            torch.distributed.all_gather_object(shares, self.rows)
+        means: dict[str, float] = {}
+        for name in self.rows:
+            rows = {place: share[name][place] for share in shares for place in share["val"]}
+            if volumes := _by_volume(rows, "image"):
+                metrics = mean_metrics(map(volume_metrics, volumes))
+                means |= {f"{name}/{metric}": metrics[metric] for metric in LOGGED_METRICS}
+            if volumes := _by_volume(rows, "held_out"):
+                sums = (volume.sum(0).tolist() for volume in volumes)
+                decibels = [10 * math.log10(size / error) for error, size in sums if error and size]
+                means[f"{name}/held_out"] = sum(decibels) / len(decibels) if decibels else math.nan
+        return means
+
+    def _rows(self, network: Network, item: ValidationSlice) -> dict[str, Tensor]:
+        rows = {}
+        if item.target is not None:
+            image = reconstruct(item.kspace, item.mask, maps=item.maps, model=network, real=self.real).image
+            rows["image"] = scored_statistics(image, item.target, item.peak, item.window)
+        if self.self_supervised:
+            scale = largest_part(item.kspace)
+            scan = Arrays(divided(item.kspace, scale), item.mask, item.maps)
+            hidden = held_out(item.mask, _HELD_OUT_SHARE, np.random.default_rng([item.volume, item.position]))
+            error, size = Exercise(network, scan, hidden, real=self.real).error(), energy(scan.kspace * hidden).sum()
+            rows["held_out"] = torch.stack([error[0], size]).cpu().double()[None] * float(scale) ** 2
+        return rows
+
+
+def _by_volume(rows: Rows, kind: str) -> list[Tensor]:
+    volumes = defaultdict(list)
+    for (volume, _), found in sorted(rows.items()):
+        if kind in found:
+            volumes[volume].append(found[kind])
+    return [torch.cat(each) for each in volumes.values()]
