@@ -44,7 +44,7 @@ def load_case(data: Path, name: str) -> Case:
     kspace = open_scan(data / file).read_kspace()
     target = magnitude_image(torch.from_numpy(kspace))[0].double().numpy()
     mask = np.broadcast_to(_mask(kind, target.shape, centre), target.shape).copy()
-    return Case(name, kspace * mask, mask, target, _object(target))
+    return Case(name, kspace * mask, mask, target, object_pixels(target, np.percentile(target, 99)))
 
 
 def _mask(name: str, shape: tuple[int, int], centre: int) -> np.ndarray:
@@ -54,7 +54,7 @@ def _mask(name: str, shape: tuple[int, int], centre: int) -> np.ndarray:
     return make_mask(MaskConfig("equispaced", int(acceleration), centre_fraction=centre / shape[1], offset=0), shape)
 
 
-def _object(target: np.ndarray) -> np.ndarray:
+def object_pixels(target: np.ndarray, white: float) -> np.ndarray:
     """The reference has a noise floor in the background, which would reward a noisy result."""
-    bright = np.pad(target > 0.1 * np.percentile(target, 99), 3, mode="edge")
+    bright = np.pad(target > 0.1 * white, 3, mode="edge")
     return ndimage.binary_fill_holes(ndimage.binary_closing(bright, iterations=3)[3:-3, 3:-3])

@@ -1,7 +1,7 @@
 """Train `learned_regularizer` on undersampled files without targets, and with targets for as many steps.
 
-Each file of brain_t2 is undersampled once, with fastMRI's random 4× mask for its name. The self-supervised run sees only
-those files, also when it chooses best.ckpt. Both models are then scored on brain_t2/val under the same masks.
+Each file of brain_t2 is undersampled once, with fastMRI's random 4× mask for its name. The self-supervised run sees
+only those files, also when it chooses best.ckpt. Both models are then scored on brain_t2/val under the same masks.
 """
 
 import json

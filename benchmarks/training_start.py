@@ -1,7 +1,7 @@
 """The time from starting `train.py recipe=fastmri_knee` to the end of its first step, on 1,000 generated volumes.
 
-They have fastMRI's shapes, and are links to a few files, so they are read from memory: a slow disk adds its time to open
-each file. The run is on the CPU, and is stopped after some steps.
+They have fastMRI's shapes, and are links to a few files, so they are read from memory: a slow disk adds its time to
+open each file. The run is on the CPU, and is stopped after its second step.
 """
 
 import os
@@ -19,7 +19,7 @@ SHAPES = {
     "fastmri_knee": [(35, 15, 640, 368, 320), (30, 15, 640, 372, 320)],
     "fastmri_brain": [(16, 20, 640, 320, 320), (16, 16, 768, 396, 384), (16, 4, 640, 320, 320)],
 }
-STEPS = 3
+STEPS = 2
 #: A plug-in that says when each step has ended.
 WATCH = """
 from unrolled_admm import TrainingModule
@@ -70,7 +70,7 @@ def main() -> None:
             )
             first, *later = step_times(recipe, Path(scratch))
         rows.append([f"`{recipe}`", f"{first:.0f}", f"{(later[-1] - first) / len(later):.1f}"])
-    print_table(["Recipe", "Until the first step has ended, s", "Each further step, s"], rows)
+    print_table(["Recipe", "Until the first step has ended, s", "The second step, s"], rows)
 
 
 if __name__ == "__main__":

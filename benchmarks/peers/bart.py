@@ -37,14 +37,23 @@ class Setting:
     kernel: int = 6
     sets: int = 1
     soft: bool = False
+    temporal_tv: float = 0.0
+    low_rank: float = 0.0
+    block: int = 8
+    weighted: bool = False  # with density weights
+    flags: int = 3  # the spatial dimensions
 
     def pics(self) -> list[str]:
         """The command, without its files."""
         words = f"pics -S -i {self.iterations}"
         if self.wavelet:
-            words += f" -R W:3:0:{self.wavelet:g} --wavelet {self.family}"
+            words += f" -R W:{self.flags}:0:{self.wavelet:g} --wavelet {self.family}"
         if self.tv:
-            words += f" -R T:3:0:{self.tv:g}"
+            words += f" -R T:{self.flags}:0:{self.tv:g}"
+        if self.temporal_tv:
+            words += f" -R T:1024:0:{self.temporal_tv:g}"
+        if self.low_rank:
+            words += f" -R L:3:3:{self.low_rank:g} -b {self.block}"
         solver = f"-s {self.step:g}" if self.algorithm == "fista" else f"-m -u {self.rho:g} -C {self.inner}"
         return f"{words} {solver}".split()
 
@@ -64,9 +73,9 @@ class Run(NamedTuple):
     cpu_seconds: float
 
 
-def load_setting(case: str, goal: str) -> Setting:
+def load_setting(case: str, goal: str, file: Path = SETTINGS_FILE) -> Setting:
     """The "best" or "quickest" setting for one of `tune_bart.CASES`."""
-    return Setting(**json.loads(SETTINGS_FILE.read_text())[case][goal]["setting"])
+    return Setting(**json.loads(file.read_text())[case][goal]["setting"])
 
 
 def call(*words: str | Path, threads: int = 1) -> str:
@@ -94,7 +103,7 @@ def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: in
     """
     stack = kspace.reshape(len(kspace), -1, *kspace.shape[-2:])
     needs_maps = stack.shape[1] > 1
-    with tempfile.TemporaryDirectory(dir=_MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None) as name:
+    with scratch_folder() as name:
         folder = Path(name)
         _write(folder / "ones", np.ones_like(stack[0]))
         for index, coils in enumerate(stack):
@@ -107,13 +116,18 @@ def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: in
             call(*setting.pics(), data, coils, folder / f"image{index}", threads=threads)
 
         start_up = start_up_seconds() * (1 + needs_maps) * -(-len(stack) // processes)
-        cpu_before = _children_cpu_seconds()
+        cpu_before = children_cpu_seconds()
         with ThreadPoolExecutor(processes) as pool:
             seconds, _ = timed(lambda: list(pool.map(one_slice, range(len(stack)))))
         images = [np.fromfile(folder / f"image{index}.cfl", np.complex64) for index in range(len(stack))]
     image = np.stack([values.reshape(*stack.shape[2:], -1, order="F") for values in images])
     image = image[..., 0] if image.shape[-1] == 1 else np.linalg.norm(image, axis=-1)
-    return Run(image, seconds, start_up, _children_cpu_seconds() - cpu_before)
+    return Run(image, seconds, start_up, children_cpu_seconds() - cpu_before)
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory:
+    """In memory where the system allows it."""
+    return tempfile.TemporaryDirectory(dir=_MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None)
 
 
 def run_on_cores(kspace: np.ndarray, setting: Setting, cores: int) -> Run:
@@ -131,6 +145,6 @@ def _write(base: Path, coils: np.ndarray) -> None:
     coils.astype(np.complex64).transpose(0, 2, 1).tofile(base.with_suffix(".cfl"))
 
 
-def _children_cpu_seconds() -> float:
+def children_cpu_seconds() -> float:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime

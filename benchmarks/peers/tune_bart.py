@@ -47,6 +47,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "soft": (False, True),
 }
 _MAP_CHOICES = ("sets", "kernel", "threshold", "crop", "soft")
+_WEIGHTS = ("wavelet", "tv", "temporal_tv", "low_rank")
 _WORTHWHILE_GAIN = 0.03
 _MOST_ITERATIONS = 320
 
@@ -97,11 +98,11 @@ class Search:
 
     def tune_weights(self, setting: Setting, factor: float) -> Setting:
         """Multiply or divide each weight, ADMM's ρ, and then all at once, by `factor` for as long as that helps."""
-        names = [name for name in ("wavelet", "tv") if getattr(setting, name)] + ["rho"] * (setting.algorithm == "admm")
+        names = [name for name in _WEIGHTS if getattr(setting, name)] + ["rho"] * (setting.algorithm == "admm")
         for group in dict.fromkeys([*((name,) for name in names), tuple(names)]):
             for change in (1 / factor, factor):
                 before = setting
-                while self.psnr(moved := _times(setting, change, *group)) > self.psnr(setting) + 0.005:
+                while self.psnr(moved := times(setting, change, *group)) > self.psnr(setting) + 0.005:
                     setting = moved
                 if setting != before:
                     break
@@ -119,7 +120,7 @@ class Search:
         if self.kspace.ndim == 4 and setting.algorithm == "fista":
             setting = self.tune_choices(setting, _MAP_CHOICES)
         while 2 * setting.iterations <= _MOST_ITERATIONS:
-            before, setting = setting, self.tune_weights(_times(setting, 2, "iterations"), 2)
+            before, setting = setting, self.tune_weights(times(setting, 2, "iterations"), 2)
             gain = self.psnr(setting) - self.psnr(before)
             if gain < _WORTHWHILE_GAIN or self.psnr(setting) + 2 * gain < self.psnr(self.best()):
                 break
@@ -132,7 +133,7 @@ class Search:
             return
         setting = self.tune_weights(min(near, key=lambda trial: self.trials[trial].cpu_seconds), 1.4)
         for cut in (0.7, 0.85, 0.93):
-            while (shorter := _times(setting, cut, "iterations")) != setting:
+            while (shorter := times(setting, cut, "iterations")) != setting:
                 if self.psnr(shorter) < floor and self.psnr(shorter := self.tune_weights(shorter, 1.4)) < floor:
                     break
                 setting = shorter
@@ -150,17 +151,17 @@ class Search:
         """A shorter search: the maps with FISTA, then both kinds of ADMM from its weight, then only the best kind."""
         setting = self.tune_choices(Setting("fista", 50, wavelet=0.002, step=1.3), ["sets"])
         setting = self.tune_choices(self.tune_weights(setting, 2.5), [*_MAP_CHOICES[1:], "family"])
-        self.tune_weights(_times(setting, 2, "iterations"), 2)
+        self.tune_weights(times(setting, 2, "iterations"), 2)
         weight = self.best().wavelet
         admm = replace(setting, algorithm="admm", iterations=30, inner=4, wavelet=0, tv=weight, rho=2 * weight)
         admm = self.tune_weights(admm, 2.5)
         self.tune_weights(replace(admm, wavelet=weight / 2, tv=admm.tv / 2), 2)
         for _ in range(2):
             before = self.best()
-            if self.psnr(longer := _times(before, 2, "iterations")) < self.psnr(before) + _WORTHWHILE_GAIN:
+            if self.psnr(longer := times(before, 2, "iterations")) < self.psnr(before) + _WORTHWHILE_GAIN:
                 break
         self.tune_weights(self.best() if self.best() != longer else before, 1.5)
-        while self.psnr(shorter := _times(self.quickest(), 0.7, "iterations")) >= self.psnr(self.best()) - MARGIN:
+        while self.psnr(shorter := times(self.quickest(), 0.7, "iterations")) >= self.psnr(self.best()) - MARGIN:
             if shorter != self.quickest() or shorter.iterations == 1:
                 break
 
@@ -172,7 +173,7 @@ class Search:
         }
 
 
-def _times(setting: Setting, factor: float, *names: str) -> Setting:
+def times(setting: Setting, factor: float, *names: str) -> Setting:
     values = {name: getattr(setting, name) * factor for name in names}
     return replace(setting, **{n: round(v) if n == "iterations" else float(f"{v:.2g}") for n, v in values.items()})
 

@@ -74,7 +74,8 @@ def test_a_stated_mask_has_no_chance_zeros():
 def test_one_complete_coil_has_a_reference_and_gives_its_inverse_fft(tmp_path, name):
     data = COMPLETE[name][0]
     write_h5(tmp_path / "a.h5", kspace=data)
-    ((acquisition,),) = open_volumes(tmp_path, [AcquisitionConfig()], ReadOptions(centring="centre", origin="centre"))
+    (volume,) = open_volumes(tmp_path, [AcquisitionConfig()], ReadOptions(centring="centre", origin="centre"))
+    (acquisition,) = volume.acquisitions
     batch, truth = acquisition.read(0, 1), ifft(data)[:, 0]
     np.testing.assert_allclose(batch.target, abs(truth), atol=1e-5 * abs(truth).max())
     np.testing.assert_allclose(reconstruct(batch.kspace, batch.mask).image, truth, atol=1e-4 * abs(truth).max())

@@ -10,6 +10,7 @@ import torch
 
 from unrolled_admm import DataModule, fft2c, load_model
 from unrolled_admm.cli import train
+from unrolled_admm.data import volume
 from unrolled_admm.data.phantoms import random_phantom
 from unrolled_admm.mri.coils import espirit
 from unrolled_admm.mri.coils.synthetic import synthetic_maps
@@ -26,6 +27,14 @@ def coils(tmp_path):
         with h5py.File(tmp_path / split / "a.h5", "w") as file:
             file["kspace"] = fft2c(torch.stack([images, 0 * images])).numpy()
     return tmp_path
+
+
+def test_a_fastmri_file_is_opened_only_when_it_is_used(root, monkeypatch):
+    opened, open_scan = [], volume.open_scan
+    monkeypatch.setattr(volume, "open_scan", lambda path, read: opened.append(path.name) or open_scan(path, read))
+    samples = DataModule(root).training
+    assert (len(samples), opened) == (5, [])
+    assert (samples[4, 0].kspace.shape[-1], opened) == (24, ["b.h5"])
 
 
 def test_stored_maps_serve_other_runs_until_anything_they_depend_on_changes(coils, monkeypatch):

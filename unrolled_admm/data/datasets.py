@@ -15,14 +15,12 @@ from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import log_uniform
 from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.simulation import estimated_maps, partial_fourier, regular_mask, with_noise
+from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.sampling.masks import make_mask
 from unrolled_admm.mri.scale import divided, largest_part, peak
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
-
-#: One scan under each of the run's masks.
-Volume = Sequence[Acquisition]
 
 
 class Sample(NamedTuple):
@@ -80,7 +78,7 @@ class Slices(Dataset):
         self.volumes, self.cache, self.maps_cache = volumes, _Cache(cache_mib), maps_cache
         self.places: list[tuple[int, int]] = []
         for number, volume in enumerate(volumes):
-            total = volume[0].scan.shape[0]
+            total = volume.slices
             wanted = min(slices or total, total)
             self.places += [(number, (2 * step + 1) * total // (2 * wanted)) for step in range(wanted)]
 
@@ -89,7 +87,8 @@ class Slices(Dataset):
 
     def acquisition(self, volume: int) -> Acquisition:
         """The volume under its fixed mask. Volumes take turns among several masks."""
-        return self.volumes[volume][volume % len(self.volumes[volume])]
+        acquisitions = self.volumes[volume].acquisitions
+        return acquisitions[volume % len(acquisitions)]
 
     def read(
         self, acquisition: Acquisition, volume: int, index: int, seed: Sequence[int] | None, *, with_target: bool = True
@@ -155,7 +154,8 @@ class TrainingSet(Slices):
 
     def __getitem__(self, key: Sequence[int]) -> Sample:
         rng, (volume, index) = np.random.default_rng(key), self.places[key[0]]
-        acquisition = self.volumes[volume][int(rng.integers(len(self.volumes[volume])))]
+        acquisitions = self.volumes[volume].acquisitions
+        acquisition = acquisitions[int(rng.integers(len(acquisitions)))]
         require_target(acquisition)
         if not (self.simulates and acquisition.reference.is_fully_sampled):
             kspace, mask, maps, target = self.read(acquisition, volume, index, key)

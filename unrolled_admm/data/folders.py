@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from pathlib import Path
 
-from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.data.config import AcquisitionConfig
-from unrolled_admm.data.datasets import Volume, require_target
+from unrolled_admm.data.datasets import require_target
+from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import ReadOptions, find_scans, open_scan
+from unrolled_admm.io import ReadOptions, find_scans
 from unrolled_admm.io.options import check_choice
 
 CHALLENGES = ("singlecoil", "multicoil")
@@ -36,8 +36,7 @@ def split_folder(root: Path, split: str, challenge: str | None = None) -> Path:
 
 def open_volumes(folder: Path, variants: Sequence[AcquisitionConfig], read: ReadOptions) -> list[Volume]:
     """Every scan in the folder under each mask."""
-    scans = (open_scan(path, read) for path in find_scans(folder).scans)
-    return [[Acquisition(scan, variant) for variant in variants] for scan in scans]
+    return [Volume(path, variants, read) for path in find_scans(folder).scans]
 
 
 def check_volumes(splits: Sequence[Sequence[Volume]], seconds: float | None, *, needs_target: bool) -> int:
@@ -45,13 +44,14 @@ def check_volumes(splits: Sequence[Sequence[Volume]], seconds: float | None, *, 
     volumes = [volume for turn in zip_longest(*splits) for volume in turn if volume is not None]
     deadline = math.inf if seconds is None else time.monotonic() + seconds
     for done, volume in enumerate(volumes):
-        scan = volume[0].scan
+        first = volume.acquisitions[0]
+        scan = first.scan
         if needs_target:
-            require_target(volume[0])
+            require_target(first)
         for index in range(scan.shape[0]):
             if time.monotonic() >= deadline:
                 return len(volumes) - done
-            volume[0].reference.read(index, index + 1, scan.read_kspace(index, index + 1))
-        for acquisition in volume:
+            first.reference.read(index, index + 1, scan.read_kspace(index, index + 1))
+        for acquisition in volume.acquisitions:
             acquisition.read(scan.shape[0] // 2, scan.shape[0] // 2 + 1)
     return 0

@@ -7,8 +7,9 @@ import numpy as np
 
 from unrolled_admm.data.augment import chosen
 from unrolled_admm.data.config import AugmentConfig
-from unrolled_admm.data.datasets import Sample, Slices, Volume
+from unrolled_admm.data.datasets import Sample, Slices
 from unrolled_admm.data.maps_cache import MapsCache
+from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.pieces import mirrored, strips
 from unrolled_admm.mri.sampling.layout import is_line_mask

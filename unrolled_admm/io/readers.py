@@ -49,6 +49,17 @@ def open_scan(path: str | Path, options: ReadOptions | None = None) -> Scan:
         return scan or open_arrays(list_arrays(path), options)
 
 
+def stated_slices(path: Path, options: ReadOptions) -> int | None:
+    """The number of slices of a file in fastMRI's usual layout, without reading any of them. None for other files."""
+    with reading(path):
+        if options.axes or options.variable or options.domain or detect_format(path) != "hdf5":
+            return None
+        with h5py.File(path, "r") as file:
+            kspace = hdf5.find_dataset(file, "kspace")
+            usual = kspace is not None and kspace.dtype.kind == "c" and kspace.ndim in (3, 4) and kspace.size
+            return kspace.shape[0] if kspace is not None and usual else None
+
+
 def list_arrays(path: Path) -> list[StoredArray]:
     """The numeric arrays in a file of any format; at least one."""
     if path.is_dir():

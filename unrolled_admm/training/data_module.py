@@ -14,10 +14,11 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
 from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
-from unrolled_admm.data.datasets import TrainingSet, ValidationSet, Volume, group_by_shape
+from unrolled_admm.data.datasets import TrainingSet, ValidationSet, group_by_shape
 from unrolled_admm.data.folders import check_volumes, open_volumes, split_folder
 from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.undersampled import UndersampledSet
+from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.options import check_flag, from_keys, refuse_unknown
@@ -80,7 +81,7 @@ class DataModule(LightningDataModule):
 
     @cached_property
     def volumes(self) -> dict[str, list[Volume]]:
-        """The scans of both splits, of which only the headers have been read."""
+        """The scans of both splits."""
         folders = {split: self.folder(split) for split in ("train", "val")}
         return {split: open_volumes(folder, self.variants, self.read) for split, folder in folders.items()}
 

@@ -25,7 +25,7 @@ def describe_data(data: DataModule) -> None:
     """A line for each split. The scans are checked first."""
     unchecked = data.unchecked
     for split, volumes in data.volumes.items():
-        slices, first = sum(volume[0].scan.shape[0] for volume in volumes), volumes[0][0].scan.describe()
+        slices, first = sum(volume.slices for volume in volumes), volumes[0].acquisitions[0].scan.describe()
         say(f"{data.folder(split)}: {len(volumes)} scan(s), {slices} slice(s); the first is {first}")
     if unchecked:
         say(f"note: {unchecked} scan(s) are checked only when they are used; data.check_seconds=null checks all first")

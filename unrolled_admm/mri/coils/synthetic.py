@@ -8,10 +8,11 @@ from torch import Tensor
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
 
-def loop_fields(coils: int, rows: Tensor, columns: Tensor, generator: torch.Generator) -> Tensor:
+def loop_fields(coils: int, rows: Tensor, columns: Tensor, generator: torch.Generator, level: Tensor | float = 0.0) -> Tensor:
     """The sensitivities (C, H, W) of a random array of loops around the square [−1, 1]², at these coordinates.
 
     Each falls as a power of the distance, and its phase turns once around the loop, as those of a head array do.
+    `level` is the slice's height over each loop, (C, 1, 1).
     """
     ring, fall, size, start, stagger = torch.rand(5, generator=generator).tolist()
     turn, distance, phase, gain, twist = torch.rand(5, coils, 1, 1, generator=generator)
@@ -19,7 +20,7 @@ def loop_fields(coils: int, rows: Tensor, columns: Tensor, generator: torch.Gene
     angle = 2 * math.pi * (start + (number + 0.5 * turn) / coils)
     radius = 0.88 + 0.4 * ring + 0.15 * distance
     # A large array has two or three rings, and only one of them is near the slice.
-    height = (0.15 + 0.3 * stagger) * (number % (1 + (coils > 8) + (coils > 16)))
+    height = (0.15 + 0.3 * stagger) * (number % (1 + (coils > 8) + (coils > 16))) + level
     offset = torch.complex(
         *torch.broadcast_tensors(columns - radius * angle.cos(), rows[:, None] - radius * angle.sin())
     )

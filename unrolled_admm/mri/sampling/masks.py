@@ -8,6 +8,7 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling import lines, points
+from unrolled_admm.mri.sampling.trajectories import GOLDEN
 from unrolled_admm.options import check_flag, check_number, check_plain
 from unrolled_admm.plugins import Part, Registry, check_options
 
@@ -82,23 +83,34 @@ class MaskConfig:
         return list(zip(accelerations, fractions, strict=True))
 
 
-def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0) -> np.ndarray:
+def make_masks(config: MaskConfig, shape: tuple[int, int], seed: Seed, frames: int) -> np.ndarray:
+    """A k-t mask (frames, 1 or H, W). The frames share their acceleration, and differ in what they sample."""
+    return np.stack([make_mask(config, shape, seed, frame) for frame in range(frames)])
+
+
+def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0, frame: int = 0) -> np.ndarray:
     """Draw a centred boolean mask for k-space of `shape` (H, W): (1, W) for whole columns, else (H, W).
 
     With a file's name, extension included, as the `seed`, fastMRI's kinds give fastMRI's mask for that file.
+    A later `frame` gets another draw, the next columns of a regular mask, or radial lines that are turned further.
     """
     # fastMRI's masks are defined by the legacy generator and by the order of these draws.
     rng = np.random.RandomState([ord(letter) for letter in seed] if isinstance(seed, str) else seed)
     choices = config.choices()
     acceleration, fraction = choices[rng.randint(len(choices))]
-    shape = (int(shape[0]), int(shape[1]))
+    shape, offset = (int(shape[0]), int(shape[1])), config.offset
+    if frame and config.kind.startswith("equispaced"):
+        step = round(acceleration)
+        offset = ((rng.randint(0, step) if offset is None else offset) + frame) % step
+    elif frame and config.kind != "radial":
+        rng = np.random.RandomState([rng.randint(2**31), frame])
 
     if config.kind not in MASK_KINDS:
         own = np.random.default_rng(rng.randint(2**32, dtype=np.uint32))
         return _checked(config.kind, MASKS.find(config.kind)(shape, acceleration, own, **config.options), shape)
     if config.kind == "radial":
         count = config.lines or points.lines_for_rate(shape, 1 / acceleration)
-        return points.radial(shape, count, rng.uniform() if config.rotate else 0.0)
+        return points.radial(shape, count, (rng.uniform() if config.rotate else 0.0) + frame * GOLDEN % 1)
     if config.kind in ("random_2d", "poisson"):
         # A tenth of each side calibrates coil maps, but must leave most of a small budget to the rest.
         fraction = min(0.1, 0.5 * acceleration**-0.5) if fraction is None else fraction
@@ -112,9 +124,9 @@ def make_mask(config: MaskConfig, shape: tuple[int, int], seed: Seed = 0) -> np.
     elif config.kind == "random":
         columns = lines.random(centre, acceleration, rng)
     elif config.kind == "equispaced":
-        columns = lines.equispaced(centre, acceleration, config.offset, rng)
+        columns = lines.equispaced(centre, acceleration, offset, rng)
     else:
-        columns = lines.equispaced_fraction(centre, acceleration, config.offset, rng)
+        columns = lines.equispaced_fraction(centre, acceleration, offset, rng)
     return columns[None]
 
 
