@@ -59,7 +59,9 @@ def load_case(data: Path, name: str) -> Case:
         return Case(name, kspace, arguments, None)
     planes = target.mean(0, keepdims=True) if name in SERIES else target.reshape(-1, *target.shape[-2:])
     inside = np.stack([object_pixels(plane, np.percentile(planes, 99)) for plane in planes])
-    return Case(name, kspace, arguments, target, np.broadcast_to(inside, target.shape) if target.ndim > 2 else inside[0])
+    return Case(
+        name, kspace, arguments, target, np.broadcast_to(inside, target.shape) if target.ndim > 2 else inside[0]
+    )
 
 
 def ramp(points: np.ndarray) -> np.ndarray:
@@ -99,17 +101,25 @@ def _series(data: Path, scan: str, rate: int) -> tuple[np.ndarray, dict[str, Any
 
 
 def _volume(data: Path, scan: str, rate: int) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
-    head = np.asarray(nibabel.load(data / "volume" / f"{scan}.nii.gz").dataobj, np.float32).transpose(0, 2, 1)
-    coils = in_coils(head / head.max())
+    coils = in_coils(head := head_of(data))
     mask = make_mask("poisson", (head.shape[0], head.shape[2]), acceleration=rate, centre_fraction=0.125)[:, None]
     kspace = np.stack([to_kspace(coil, (0, 1, 2)).astype(np.complex64) * mask for coil in coils])
     return kspace, {"mask": mask, "axes": "cdhw"}, np.linalg.norm(coils, axis=0)
 
 
+def head_of(data: Path) -> np.ndarray:
+    """The T1 head (D, H, W), with a peak of 1."""
+    head = np.asarray(nibabel.load(data / "volume/head_t1.nii.gz").dataobj, np.float32).transpose(0, 2, 1)
+    return head / head.max()
+
+
 def in_coils(image: np.ndarray, count: int = 8, noise: float = 0.004) -> np.ndarray:
     """The noisy images (C, D, H, W) of a volume in two rings of loops around its axis H."""
     depths, heights, widths = (torch.linspace(-1, 1, length) for length in image.shape)
-    rings, coils = 0.3 * (-1) ** torch.arange(count)[:, None, None], torch.empty(count, *image.shape, dtype=torch.cfloat)
+    rings, coils = (
+        0.3 * (-1) ** torch.arange(count)[:, None, None],
+        torch.empty(count, *image.shape, dtype=torch.cfloat),
+    )
     generator = torch.Generator().manual_seed(1)
     for index, height in enumerate(heights):
         fields = loop_fields(count, 0.8 * depths, 0.8 * widths, torch.Generator().manual_seed(0), 0.7 * height + rings)
@@ -131,5 +141,7 @@ def _least_squares(kspace: np.ndarray, points: np.ndarray, shape: tuple[int, ...
         return finufft.nufft2d1(*angles, samples * weights, shape, **how).flatten()
 
     known = adjoint(kspace.reshape(len(kspace), -1).astype(complex))
-    normal = LinearOperator([known.size] * 2, lambda x: adjoint(finufft.nufft2d2(*angles, x.reshape(size), **how)), dtype=complex)
+    normal = LinearOperator(
+        [known.size] * 2, lambda x: adjoint(finufft.nufft2d2(*angles, x.reshape(size), **how)), dtype=complex
+    )
     return cg(normal, known, maxiter=5, rtol=0)[0].reshape(size) * np.sqrt(np.prod(shape))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from unrolled_admm.errors import InputError
 
 if TYPE_CHECKING:
-    from unrolled_admm.building_blocks import coil_maps, fft2c, ifft2c, image_metrics, make_mask
+    from unrolled_admm.building_blocks import coil_maps, fft2c, ifft2c, image_metrics, make_mask, make_trajectory
     from unrolled_admm.models.config import ModelConfig
     from unrolled_admm.models.loading import load_model
     from unrolled_admm.models.network import Network
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unrolled_admm.models.saving import save_model
     from unrolled_admm.models.weight_models import Factors, WeightModel, register_weight_model
     from unrolled_admm.mri.fourier import Fourier
+    from unrolled_admm.mri.nonuniform import NonUniformFourier
     from unrolled_admm.mri.sampling.masks import register_mask
     from unrolled_admm.operators import FilterBank, FiniteDifference, Operator, Wavelet
     from unrolled_admm.reconstruction import reconstruct
@@ -30,7 +31,7 @@ __version__ = "0.2.0"
 
 # Names are imported on first use, so that `--help` and the file readers do not wait for PyTorch.
 _HOMES = {
-    "building_blocks": ("coil_maps", "fft2c", "ifft2c", "image_metrics", "make_mask"),
+    "building_blocks": ("coil_maps", "fft2c", "ifft2c", "image_metrics", "make_mask", "make_trajectory"),
     "models.config": ("ModelConfig",),
     "models.loading": ("load_model",),
     "models.network": ("Network",),
@@ -38,6 +39,7 @@ _HOMES = {
     "models.saving": ("save_model",),
     "models.weight_models": ("Factors", "WeightModel", "register_weight_model"),
     "mri.fourier": ("Fourier",),
+    "mri.nonuniform": ("NonUniformFourier",),
     "mri.sampling.masks": ("register_mask",),
     "operators": ("FilterBank", "FiniteDifference", "Operator", "Wavelet"),
     "reconstruction": ("reconstruct",),
@@ -63,6 +65,7 @@ __all__ = [
     "InputError",
     "ModelConfig",
     "Network",
+    "NonUniformFourier",
     "Operator",
     "Penalty",
     "Problem",
@@ -79,6 +82,7 @@ __all__ = [
     "kkt_residuals",
     "load_model",
     "make_mask",
+    "make_trajectory",
     "reconstruct",
     "register_loss",
     "register_mask",

@@ -12,9 +12,9 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri import fft
 from unrolled_admm.mri.checks import checked_scan
 from unrolled_admm.mri.coils import policy
-from unrolled_admm.mri.sampling import masks
+from unrolled_admm.mri.sampling import masks, trajectories
 from unrolled_admm.mri.shapes import as_tensor
-from unrolled_admm.options import MapSets, check_map_sets, check_number, refuse_unknown
+from unrolled_admm.options import MapSets, check_map_sets, check_number, from_keys, refuse_unknown
 from unrolled_admm.report.metrics import score
 
 Array = TypeVar("Array", np.ndarray, Tensor)
@@ -30,33 +30,45 @@ def ifft2c(kspace: Array) -> Array:
     return _on_planes(fft.ifft2c, kspace, "k-space")
 
 
-def coil_maps(kspace: Array, mask: np.ndarray | Tensor | None = None, *, map_sets: MapSets = "auto") -> Array:
-    """The maps that `reconstruct` estimates by ESPIRiT for k-space (S, C, H, W).
+def coil_maps(
+    kspace: Array, mask: np.ndarray | Tensor | None = None, *, map_sets: MapSets = "auto", **geometry: Any
+) -> Array:
+    """The maps that `reconstruct` estimates by ESPIRiT. `geometry` is for its `axes`, `trajectory` and `shape`.
 
     They are (S, C, H, W), or (S, 2, C, H, W) if any slice has two sets. A set that a slice does not have is zero.
+    Those of volumes end in (D, H, W).
     """
     check_map_sets(map_sets)
-    scan = checked_scan(kspace, mask, None)
-    if (maps := policy.coil_maps(scan.kspace, scan.mask, map_sets)) is None:
+    scan, _ = checked_scan(kspace, mask, None, **geometry)
+    if (maps := policy.with_maps(scan, map_sets).maps) is None:
         raise InputError(f"coil maps need k-space (S, C, H, W) of several coils, not {tuple(np.shape(kspace))}")
-    return _like(kspace, maps)
+    depth = scan.geometry.depth
+    return _like(kspace, maps.unflatten(0, (-1, depth)).movedim(1, -3) if depth > 1 else maps)
 
 
-def make_mask(kind: str, shape: Sequence[int], *, seed: str | int = 0, **keys: Any) -> np.ndarray:
-    """A centred boolean mask (H, W). `kind` and `keys` are the commands' `mask=` and `mask.*`.
+def make_trajectory(kind: str, shape: Sequence[int], *, frames: int | None = None, **keys: Any) -> np.ndarray:
+    """Points (readouts, samples, 2), or so many `frames` of them. `kind` and `keys` are `trajectory=` and its keys."""
+    check_number("frames", frames, at_least=1, whole=True, optional=True)
+    config = from_keys(trajectories.TrajectoryConfig, {"kind": kind, **keys}, "trajectory.")
+    points = trajectories.make_trajectory(config, _sides(shape), frames or 1)
+    return points if frames else points[0]
+
+
+def make_mask(
+    kind: str, shape: Sequence[int], *, seed: str | int = 0, frames: int | None = None, **keys: Any
+) -> np.ndarray:
+    """A centred boolean mask (H, W), or one for each of `frames`. `kind` and `keys` are `mask=` and `mask.*`.
 
     With a file's name as the `seed`, it is the mask that the commands give that file.
     """
     refuse_unknown(keys, (item.name for item in fields(masks.MaskConfig)), what="mask option")
-    if not isinstance(shape, Sequence) or len(shape) != 2:
-        raise InputError(f"shape={shape!r} must be (H, W)")
-    sides = [int(side) if isinstance(side, np.integer) else side for side in shape]
-    for side in sides:
-        check_number("a side of the mask", side, at_least=1, whole=True)
+    check_number("frames", frames, at_least=1, whole=True, optional=True)
+    sides = _sides(shape)
     if not isinstance(seed, str):
         seed = int(seed) if isinstance(seed, np.integer) else seed
         check_number("seed", seed, at_least=0, at_most=2**32 - 1, whole=True)
-    return np.broadcast_to(masks.make_mask(masks.MaskConfig(kind, **keys), (sides[0], sides[1]), seed), sides).copy()
+    drawn = masks.make_masks(masks.MaskConfig(kind, **keys), sides, seed, frames or 1)
+    return np.broadcast_to(drawn if frames else drawn[0], (frames, *sides) if frames else sides).copy()
 
 
 def image_metrics(image: np.ndarray | Tensor, reference: np.ndarray | Tensor) -> dict[str, float]:
@@ -65,6 +77,15 @@ def image_metrics(image: np.ndarray | Tensor, reference: np.ndarray | Tensor) ->
     if min(found.ndim, wanted.ndim) < 2 or found.shape[-2:] != wanted.shape[-2:] or found.numel() != wanted.numel():
         raise InputError(f"the image's shape {tuple(found.shape)} is not the reference's, {tuple(wanted.shape)}")
     return score(*map(_inexact, (found, wanted)))
+
+
+def _sides(shape: Any) -> tuple[int, int]:
+    if not isinstance(shape, Sequence) or len(shape) != 2:
+        raise InputError(f"shape={shape!r} must be (H, W)")
+    height, width = (int(side) if isinstance(side, np.integer) else side for side in shape)
+    for side in (height, width):
+        check_number("a side in shape", side, at_least=1, whole=True)
+    return height, width
 
 
 def _on_planes(transform: Callable[[Tensor], Tensor], values: Array, name: str) -> Array:

@@ -1,11 +1,14 @@
 """`reconstruct`: from k-space to an image in one call."""
 
 import copy
+import math
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -19,10 +22,12 @@ from unrolled_admm.models.loading import load_model
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.result import Reconstruction
 from unrolled_admm.models.solve import solve
+from unrolled_admm.mri import memory
 from unrolled_admm.mri.checks import checked_reference, checked_scan
-from unrolled_admm.mri.coils.policy import coil_maps, without_empty_sets
+from unrolled_admm.mri.coils.policy import with_maps
+from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.measurement import Measurement
-from unrolled_admm.mri.shapes import Arrays, as_tensor
+from unrolled_admm.mri.shapes import as_tensor
 from unrolled_admm.options import MapSets, check_map_sets
 
 #: The samples of k-space in one batch off the CPU: 128 MB.
@@ -44,8 +49,12 @@ def reconstruct(
     weights: bool = False,
     map_sets: MapSets = "auto",
     adapt: bool = False,
+    axes: str | None = None,
+    trajectory: np.ndarray | Tensor | None = None,
+    shape: Sequence[int] | None = None,
+    by_plane: bool = False,
 ) -> Reconstruction:
-    """Reconstruct each slice on its own. No gradient is recorded; call a `Network` for that.
+    """Reconstruct each slice, series or volume on its own. No gradient is recorded; call a `Network` for that.
 
     Args:
         kspace: centred, with an orthonormal FFT: (H, W), (S, H, W) or (S, C, H, W). Double precision is kept.
@@ -60,6 +69,12 @@ def reconstruct(
         weights: also return the learned filters and maps.
         map_sets: how many sets of coil maps to use. "auto" decides for each slice, and uses all that are given.
         adapt: first tune a copy of the network on a few slices of this scan, with no reference.
+        axes: a letter for each axis of k-space, in the order s (independent), t (time), c (coil), d (depth), h, w.
+            The image has the same axes without c, and the mask broadcasts against those.
+        trajectory: the positions (readouts, samples, 2 or 3) of k-space (C, readouts, samples), in cycles per field of
+            view. Component i runs along `shape[i]`.
+        shape: with a trajectory, the image's (H, W) or (D, H, W).
+        by_plane: solve each frame, and each plane of a volume, as a 2-D problem. A learned regulariser always does.
 
     Raises:
         InputError: if an argument cannot be used.
@@ -67,46 +82,119 @@ def reconstruct(
     network = load_model(model, real=real)
     if iterations is not None and (not isinstance(iterations, int | np.integer) or iterations < 1):
         raise InputError(f"iterations={iterations!r} must be a whole number, at least 1")
-    if network.config.stop_rlne is not None and reference is None and iterations is None:
-        raise InputError("stop_rlne needs a reference image")
     check_map_sets(map_sets)
-    if network.has_own_forward and (iterations is not None or converge or history or weights or adapt):
-        options = "iterations, converge, history, weights or adapt"
-        raise InputError(f"{type(network).__name__} has its own forward, which cannot serve {options}")
     device = kspace.device if isinstance(kspace, Tensor) else _device_of(network)
-    scan = checked_scan(as_tensor(kspace, "k-space").to(device), mask, maps)
-    data, slices = scan.kspace, len(scan.kspace)
-    truth = None if reference is None else checked_reference(reference, data)
+    geometry = {"axes": axes, "trajectory": trajectory, "shape": shape}
+    scan, outer = checked_scan(as_tensor(kspace, "k-space").to(device), mask, maps, **geometry)
+    truth = None if reference is None else checked_reference(reference, scan, outer)
     if _device_of(network) != device and next(network.parameters(), None) is not None:
         network = (copy.deepcopy(network) if network is model else network).to(device)
+    request = Request(iterations, real, converge, history, weights, map_sets, by_plane)
     if adapt:
-        adaptation.check_adaptable(network)
-        chosen = [_part(scan, slice(at, at + 1), map_sets) for at in adaptation.slices_to_adapt_on(slices)]
-        network = adaptation.adapt(network, chosen, real=real, seed=0, progress=_show_progress).network
+        chosen = [scan.part(at, at + 1) for at in adaptation.slices_to_adapt_on(scan.count)]
+        network = adapted(network, chosen, request, seed=0, progress=_show_progress).network
         _show_progress(0, 0)
+    found = reconstruct_scan(scan, network, request, truth)
+    found = replace(found, image=found.image.reshape(*outer, *scan.plane))
+    return found if isinstance(kspace, Tensor) else result.as_numpy(found)
 
-    pool, size = Pool(), 1 if data.is_cpu else max(BATCH_SAMPLES // data[0].numel(), 1)
+
+class Request(NamedTuple):
+    """The options of `reconstruct` that say how to solve."""
+
+    iterations: int | None = None
+    real: bool = False
+    converge: bool = False
+    history: bool = False
+    weights: bool = False
+    map_sets: MapSets = "auto"
+    by_plane: bool = False
+
+
+def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Tensor | None = None) -> Reconstruction:
+    """`reconstruct` for checked arrays on the network's device. The image and the `truth` are stacks of planes."""
+    iterations, real, converge, history, weights, map_sets, by_plane = request
+    if network.config.stop_rlne is not None and truth is None and iterations is None:
+        raise InputError("stop_rlne needs a reference image")
+    if network.has_own_forward and (
+        iterations is not None or converge or history or weights or scan.geometry != Geometry()
+    ):
+        _refuse_own_forward(network)
+    check_memory(scan.geometry, scan.plane, scan.kspace.shape[1:], network, by_plane, scan.kspace.device)
+    if scan.geometry.planes > 1 and (by_plane or network.regularizer is not None):
+        slices, turn = network.prepared(with_maps(scan, map_sets), by_plane=by_plane)
+        found = reconstruct_scan(
+            slices, network, request._replace(map_sets="auto"), None if truth is None else turn.apply(truth)
+        )
+        return replace(found, image=turn.undo(found.image))
+
+    is_cpu, planes = scan.kspace.is_cpu, scan.geometry.planes
+    samples = max(scan.kspace.numel() // scan.count, scan.size * scan.kspace.shape[1])
+    pool, size = Pool(), 1 if is_cpu else max(BATCH_SAMPLES // samples, 1)
 
     @torch.inference_mode()
     def one_batch(number: int) -> Reconstruction:
-        at = slice(number * size, (number + 1) * size)
-        arrays = _part(scan, at, map_sets)[:3]
+        start, stop = number * size, (number + 1) * size
+        part, turn = network.prepared(with_maps(scan.part(start, stop), map_sets))
         if network.has_own_forward:
-            return result.of_image(network, network(*arrays, real), arrays[2])
+            return result.of_image(network, network(*part[:3], real), part.maps)
         with pool.in_use():
-            measurement = network.measure(*arrays, real)
-            if not network.config.normalise and at.start <= slices // 2 < at.stop:
+            measurement = network.measure_scan(part, real)
+            del part  # a volume's is a copy of its k-space
+            if not network.config.normalise and start <= scan.count // 2 < stop:
                 _warn_if_badly_scaled(measurement)
-            known = None if truth is None else truth[at]
+            known = None if truth is None else turn.apply(truth[start * planes : stop * planes])
             found = solve(network, measurement, iterations, known, converge=converge, history=history)
+        if samples > BATCH_SAMPLES:
+            pool.release()
         if not all(finite := found.residuals.rel_err.isfinite().tolist()):
-            index = at.start + finite.index(False)
+            index = start + finite.index(False)
             raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")
-        return result.of_solution(network, measurement, found, weights=weights)
+        finished = result.of_solution(network, measurement, found, weights=weights)
+        return replace(finished, image=turn.undo(finished.image))
 
-    with _evaluating(network):
-        parts = map_slices(one_batch, -(-slices // size), parallel=data.is_cpu)
-    return result.joined(parts, as_numpy=not isinstance(kspace, Tensor), single=scan.single)
+    with _evaluating(network):  # large problems go one at a time, since each was checked against all free memory
+        return result.joined(
+            map_slices(one_batch, -(-scan.count // size), parallel=is_cpu and samples <= BATCH_SAMPLES)
+        )
+
+
+def adapted(
+    network: Network, scans: Sequence[Arrays], request: Request, *, seed: int, progress: Callable[[int, int], None]
+) -> adaptation.Adapted:
+    """A copy of the network that is tuned on these problems, or on a few of their planes if it solves them apart."""
+    adaptation.check_adaptable(network)
+    if network.has_own_forward:
+        _refuse_own_forward(network)
+    parts = []
+    for scan in scans:
+        prepared, _ = network.prepared(with_maps(scan, request.map_sets), by_plane=request.by_plane)
+        parts += [with_maps(prepared.part(at, at + 1)) for at in adaptation.slices_to_adapt_on(prepared.count)]
+    return adaptation.adapt(network, parts, real=request.real, seed=seed, progress=progress)
+
+
+def check_memory(
+    geometry: Geometry,
+    plane: tuple[int, int],
+    measured: Sequence[int],
+    network: Network,
+    by_plane: bool,
+    device: torch.device,
+    *,
+    is_read: bool = True,
+) -> None:
+    """Refuse a problem that cannot fit. One plane of its k-space has the shape `measured`."""
+    coils, samples = measured[0], geometry.measured_planes * math.prod(measured)
+    if geometry.planes > 1 and (by_plane or network.regularizer is not None):
+        need = 8 * (2 * samples + 3 * coils * geometry.depth * math.prod(plane))
+    else:
+        need = memory.needed_bytes(geometry, plane, coils, samples, fused=network.config.fused and device.type == "cpu")
+    memory.check_fits(need + 8 * samples * (not is_read), geometry, coils, device)
+
+
+def _refuse_own_forward(network: Network) -> NoReturn:
+    options = "iterations, converge, history, weights, adapt, axes or a trajectory"
+    raise InputError(f"{type(network).__name__} has its own forward, which cannot serve {options}")
 
 
 @contextmanager
@@ -120,19 +208,6 @@ def _evaluating(network: Network) -> Iterator[None]:
     finally:
         for module in training:
             module.training = True
-
-
-def _part(scan: Arrays, at: slice, sets: MapSets) -> Arrays:
-    """Some slices, with the coil maps that they are solved with."""
-    kspace, mask, maps = scan.kspace[at], scan.mask if len(scan.mask) == 1 else scan.mask[at], scan.maps
-    if maps is None:
-        return Arrays(kspace, mask, coil_maps(kspace, mask, sets))
-    maps = maps if len(maps) == 1 else maps[at]
-    if sets == 2 and maps.ndim == 4:
-        raise InputError("map_sets=2, but the coil maps hold one set: give them as (S, 2, C, H, W)")
-    if sets != "auto" and maps.ndim == 5:
-        maps = maps[:, 0] if sets == 1 else maps[:, :2]
-    return Arrays(kspace, mask, without_empty_sets(maps))
 
 
 def _show_progress(step: int, most: int) -> None:

@@ -1,7 +1,7 @@
 """BART on the cases of `benchmarks.beyond_cases`. As a command, it finds BART's best setting for each and stores it.
 
-Each case is tuned on the very data that it is scored on, which favours BART. The volume's weights are searched on a slab
-of it. All cases together take about an hour of one core.
+Each case is tuned on the very data that it is scored on, which favours BART. The volume's weights are searched on a
+slab of it. All cases together take about an hour of one core.
 """
 
 import json
@@ -49,7 +49,12 @@ class Files:
         maps, seconds = self._estimated_maps(setting) if self.coils > 1 else ("ones", 0.0)
         words = setting.pics()
         if self.points is not None:
-            words += ["-t", "@trajectory", *["-e"] * (setting.algorithm == "fista"), *["-p", "@weights"] * setting.weighted]
+            words += [
+                "-t",
+                "@trajectory",
+                *["-e"] * (setting.algorithm == "fista"),
+                *["-p", "@weights"] * setting.weighted,
+            ]
         seconds += self._call(*words, "@kspace", f"@{maps}", "@image")
         image = np.fromfile(self.folder / "image.cfl", np.complex64).reshape(*self.shape, -1, order="F")
         return bart.Run(np.moveaxis(image, -1, 0).squeeze(), seconds, 0.0, seconds)
@@ -65,7 +70,9 @@ class Files:
                 size = f"{_CALIBRATION}:{_CALIBRATION}:1"
                 seconds += self._call("nufft", "-i", "-t", "-l", "0.01", "-d", size, "@near", "@centre", "@small")
                 seconds += self._call("fft", "-u", "3", "@small", "@spectrum")
-                seconds += self._call("resize", "-c", "0", self.shape[0], "1", self.shape[1], "@spectrum", data := "@padded")
+                seconds += self._call(
+                    "resize", "-c", "0", self.shape[0], "1", self.shape[1], "@spectrum", data := "@padded"
+                )
             self._maps[key] = name, seconds + self._call(*setting.ecalib(), data, f"@{name}")
         return self._maps[key]
 
@@ -109,10 +116,19 @@ def tune(case: Case, earlier: Setting | None) -> CaseSearch:
     if earlier is not None:
         starts = [earlier]
     elif case.name in SERIES:
-        starts = [Setting("fista", 60, low_rank=0.004, step=1.3), Setting("admm", 40, temporal_tv=0.02, rho=0.1, inner=4)]
+        starts = [
+            Setting("fista", 60, low_rank=0.004, step=1.3),
+            Setting("admm", 40, temporal_tv=0.02, rho=0.1, inner=4),
+        ]
+    elif case.name == VOLUME:
+        starts = [
+            Setting("fista", 30, wavelet=0.003, step=1.3, flags=7),
+            Setting("admm", 15, tv=0.004, rho=0.03, inner=3, flags=7),
+        ]
     else:
-        shared = {"flags": 7} if case.name == VOLUME else {"weighted": True}
-        starts = [Setting("fista", 40, wavelet=0.002, **shared), Setting("admm", 30, tv=0.002, rho=0.01, inner=4, **shared)]
+        weight = 0.1 if len(case.kspace) == 1 else 0.01
+        starts = [Setting("fista", 40, wavelet=weight), Setting("admm", 40, tv=weight, rho=8 * weight, inner=4)]
+        starts = [replace(start, weighted=True) for start in starts]
     for start in starts:
         search.tune_weights(start, 2.5)
     best = search.best()

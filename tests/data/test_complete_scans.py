@@ -78,18 +78,20 @@ def test_one_complete_coil_has_a_reference_and_gives_its_inverse_fft(tmp_path, n
     (acquisition,) = volume.acquisitions
     batch, truth = acquisition.read(0, 1), ifft(data)[:, 0]
     np.testing.assert_allclose(batch.target, abs(truth), atol=1e-5 * abs(truth).max())
-    np.testing.assert_allclose(reconstruct(batch.kspace, batch.mask).image, truth, atol=1e-4 * abs(truth).max())
+    np.testing.assert_allclose(
+        reconstruct(batch.scan.kspace, batch.scan.mask).image, truth, atol=1e-4 * abs(truth).max()
+    )
 
 
 def test_a_mask_keeps_only_what_was_measured_and_stays_a_line_mask(tmp_path):
     columns, config = abs(COLUMN + 0.5) < 16, MaskConfig("cartesian", 2)
     path = write_h5(tmp_path / "a.h5", kspace=integers(2) * columns, ismrmrd_header=header(SHAPE, SHAPE))
     batch = Acquisition(open_scan(path), AcquisitionConfig(mask=config)).read(0, 1)
-    np.testing.assert_array_equal(batch.mask[0], make_mask(config, SHAPE, "a.h5") & columns[:1], strict=True)
+    np.testing.assert_array_equal(batch.scan.mask[0], make_mask(config, SHAPE, "a.h5") & columns[:1], strict=True)
 
 
 @pytest.mark.parametrize("acquired", [COLUMN >= -18, COLUMN < 12, ROW >= -16], ids=["7/8", "6/8", "echo"])
 def test_partial_fourier_has_a_reference_but_its_missing_side_is_not_zero(tmp_path, acquired):
     batch = Acquisition(open_scan(write_h5(tmp_path / "a.h5", kspace=FULL * acquired)), AcquisitionConfig()).read(0, 1)
-    np.testing.assert_array_equal(batch.mask[0].expand(SHAPE), acquired)
+    np.testing.assert_array_equal(batch.scan.mask[0].expand(SHAPE), acquired)
     np.testing.assert_allclose(batch.target, abs(ifft(FULL * acquired))[:, 0], atol=1e-5)

@@ -18,6 +18,7 @@ from unrolled_admm.data.folders import open_volumes
 from unrolled_admm.data.simulation import folded
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.mri.fft import fft2c
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.masks import MaskConfig
 from unrolled_admm.training.data_module import DataModule
 from unrolled_admm.training.losses import Loss
@@ -46,13 +47,13 @@ def test_ranks_share_each_epoch_and_every_draw_has_its_own_mask(root):
     assert sorted(key[:2] for key in drawn) == [(index, epoch) for index in range(5) for epoch in range(2)]
     assert keys(root, 1, 2, 2, 3) == drawn[7:]
     samples = training(root / "train")
-    masks = {samples[0, epoch, rank, 0].mask.numpy().tobytes() for epoch in range(3) for rank in range(2)}
+    masks = {samples[0, epoch, rank, 0].scan.mask.numpy().tobytes() for epoch in range(3) for rank in range(2)}
     assert len(masks) == 6
 
 
 def test_validation_masks_are_fixed(root):
     first, second = (ValidationSet(volumes(root / "val"), None, 10) for _ in range(2))
-    assert torch.equal(first[0].mask, second[2].mask)
+    assert torch.equal(first[0].scan.mask, second[2].scan.mask)
 
 
 def test_spawned_workers_give_the_same_batches_of_mixed_shapes(root):
@@ -62,8 +63,10 @@ def test_spawned_workers_give_the_same_batches_of_mixed_shapes(root):
         DataLoader(samples, **options),
         DataLoader(samples, **options, num_workers=1, multiprocessing_context="spawn"),
     )
-    assert sorted(tuple(group.kspace.shape) for group in here) == [(2, 1, 32, 24), (3, 1, 32, 32)]
-    torch.testing.assert_close([group.kspace for group in here], [group.kspace for group in there], rtol=0, atol=0)
+    assert sorted(tuple(group.scan.kspace.shape) for group in here) == [(2, 1, 32, 24), (3, 1, 32, 32)]
+    torch.testing.assert_close(
+        [group.scan.kspace for group in here], [group.scan.kspace for group in there], rtol=0, atol=0
+    )
 
 
 def test_the_target_does_not_reach_the_input(root, tmp_path):
@@ -72,7 +75,7 @@ def test_the_target_does_not_reach_the_input(root, tmp_path):
         file["reconstruction_esc"][...] *= 7
         file.attrs["max"] *= 7
     plain, changed = (training(folder)[0, 0] for folder in (root / "train", copy))
-    assert torch.equal(plain.kspace, changed.kspace)
+    assert torch.equal(plain.scan.kspace, changed.scan.kspace)
     torch.testing.assert_close(changed.target, 7 * plain.target, atol=0, rtol=1e-6)
 
 
@@ -80,17 +83,19 @@ def test_the_target_does_not_reach_the_input(root, tmp_path):
 def test_each_change_alters_the_sample_and_keeps_it_consistent(root, change):
     base = dict.fromkeys(NEEDS.get(change, ()), 1.0)
     plain, sample = (training(root / "train", [[20, 20]], **base, **more)[0, 1] for more in ({}, {change: 1.0}))
-    ours, theirs = ((each.maps if change == "estimated_maps" else each.kspace) for each in (sample, plain))
+    ours, theirs = ((each.scan.maps if change == "estimated_maps" else each.scan.kspace) for each in (sample, plain))
     assert ours.shape != theirs.shape or not torch.allclose(ours, theirs)
-    assert sample.target.shape == sample.mask.shape == (1, 20, 20)
-    assert not (sample.kspace * ~sample.mask[:, None]).any()
+    assert sample.target.shape == sample.scan.mask.shape == (1, 20, 20)
+    assert not (sample.scan.kspace * ~sample.scan.mask[:, None]).any()
     if "estimated_maps" in (change, *base):
         assert (
-            reconstruct(*sample[:2], maps=sample.maps).image.abs() - sample.target
+            reconstruct(*sample.scan[:2], maps=sample.scan.maps).image.abs() - sample.target
         ).norm() < 0.5 * sample.target.norm()
         return
-    coils = sample.truth[:, None] * (1 if sample.maps is None else sample.maps)
-    assert torch.allclose(fft2c(coils) * sample.mask[:, None], sample.kspace, atol=1e-5) == (change != "input_noise")
+    coils = sample.truth[:, None] * (1 if sample.scan.maps is None else sample.scan.maps)
+    assert torch.allclose(fft2c(coils) * sample.scan.mask[:, None], sample.scan.kspace, atol=1e-5) == (
+        change != "input_noise"
+    )
     torch.testing.assert_close(sample.truth.abs(), sample.target)
 
 
@@ -105,7 +110,7 @@ def test_images_train_too_and_a_strip_keeps_its_line_mask(tmp_path):
     np.save(tmp_path / "mask.npy", line := np.arange(24) % 3 == 0)
     scans = volumes(tmp_path / "images", mask_file=str(tmp_path / "mask.npy"))
     sample = TrainingSet(scans, AugmentConfig(phase=1, scan_noise=1), [[8, 24]], 10, real=True)[0, 0]
-    np.testing.assert_array_equal(sample.mask[0], np.tile(line, (8, 1)))
+    np.testing.assert_array_equal(sample.scan.mask[0], np.tile(line, (8, 1)))
     assert sample.truth.imag.abs().max() < 1e-6
 
 
@@ -113,6 +118,6 @@ def test_the_loss_is_the_weighted_sum_of_its_terms_at_unit_scale():
     image, target = np.random.default_rng(0).random((2, 12, 9))
     error, dissimilarity = image - target, 1 - structural_similarity(image, target, data_range=target.max())
     expected = np.abs(error).mean() + 2 * np.mean(error**2) + 3 * dissimilarity + 4 * np.log(np.mean(error**2) + 1e-5)
-    sample = Sample(None, None, None, torch.tensor(1e-20 * target)[None])
+    sample = Sample(Arrays(None, None, None), torch.tensor(1e-20 * target)[None])
     loss = Loss(l1=1, mse=2, ssim=3, log_mse=4)(torch.tensor(1e-20j * image)[None], sample, torch.tensor([1e-20]))
     assert float(loss) == pytest.approx(expected)

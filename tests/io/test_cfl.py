@@ -85,12 +85,13 @@ def test_bart_poisson_mask(tmp_path):
 
 
 @needs_bart
-def test_bart_radial_and_3d_data_are_refused_by_name(tmp_path):
+def test_barts_volume_opens_and_its_spokes_ask_for_their_trajectory(tmp_path):
     for command in ["traj -r -x 64 -y 33 t", "phantom -k -s 2 -t t radial", "phantom -3 -x 8 -k volume"]:
         run("bart", *command.split(), cwd=tmp_path)
-    for name, message in [("radial", "non-Cartesian"), ("t", "non-Cartesian"), ("volume", "3-D-encoded")]:
-        with pytest.raises(InputError, match=message):
+    for name in ["radial", "t"]:
+        with pytest.raises(InputError, match=r"non-Cartesian.*trajectory_file"):
             open_scan(tmp_path / name)
+    assert open_scan(tmp_path / "volume").depth == 8
     assert open_scan(tmp_path / "volume", ReadOptions(axes="hws", domain="image")).shape == (8, 1, 8, 8)
 
 

@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 from io_samples import header, ifft, kspace, run, write_h5
+from ismrmrd_samples import DATA, XML, lines, record, write
 
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.data.config import AcquisitionConfig
@@ -13,43 +14,6 @@ from unrolled_admm.io import ReadOptions, open_scan
 
 GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
 needs_generator = pytest.mark.skipif(shutil.which(GENERATOR) is None, reason="needs ismrmrd-tools")
-COUNTERS = [
-    "kspace_encode_step_1",
-    "kspace_encode_step_2",
-    "average",
-    "slice",
-    "contrast",
-    "phase",
-    "repetition",
-    "set",
-    "segment",
-]
-FIELDS = ["number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample", "encoding_space_ref"]
-HEAD = [(name, "u2") for name in [*FIELDS, "trajectory_dimensions"]]
-HEAD += [("flags", "u8"), ("sample_time_us", "f4"), ("position", "f4", 3), ("slice_dir", "f4", 3)]
-HEAD += [("idx", [*((name, "u2") for name in COUNTERS), ("user", "u2", 8)])]
-RECORD = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
-DATA = kspace(2, 3, 24, 20)
-XML = header((24, 20), (12, 20))
-
-
-def record(samples, line=0, flags=(), **fields):
-    head = np.zeros((), HEAD)
-    head["active_channels"], head["number_of_samples"] = samples.shape
-    head["center_sample"], head["sample_time_us"] = samples.shape[1] // 2, 5
-    head["flags"], head["idx"]["kspace_encode_step_1"] = sum(1 << (flag - 1) for flag in flags), line
-    for name, value in fields.items():
-        (head["idx"] if name in [*COUNTERS, "user"] else head)[name] = value
-    return head, np.zeros(0, "f4"), np.ascontiguousarray(samples, "c8").view("f4").ravel()
-
-
-def lines(columns=range(20), data=DATA[0], **fields):
-    return [record(data[..., column], column, **fields) for column in columns]
-
-
-def write(folder, records, xml=XML, groups=("dataset",)):
-    content = {"data": np.array(records, RECORD), "xml": np.array([xml], h5py.string_dtype("ascii"))}
-    return write_h5(folder / "a.mrd", **{f"{group}/{key}": content[key] for group in groups for key in content})
 
 
 def generate(folder, *options):
@@ -98,7 +62,7 @@ def test_generated_calibration_lines_give_the_problem_of_the_same_lines_without_
         records["head"]["flags"] = 0
         file["dataset/data"][:] = records
     plain = Acquisition(open_scan(path), AcquisitionConfig()).read(0, 1)
-    for ours, theirs in zip(flagged[:3], plain[:3], strict=True):
+    for ours, theirs in zip(flagged.scan[:3], plain.scan[:3], strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 
@@ -198,7 +162,7 @@ def test_an_echo_far_from_its_stated_centre_is_moved(tmp_path):
 def test_a_complete_scan_that_is_interpolated_has_a_reference(tmp_path):
     scan = open_scan(write(tmp_path, lines(), header((24, 20), (48, 50), views=((200, 200), (200, 200)))))
     batch = Acquisition(scan, AcquisitionConfig()).read(0, 1)
-    assert batch.mask.all()
+    assert batch.scan.mask.all()
     padded = np.pad(DATA[0], [(0, 0), (12, 12), (15, 15)])
     np.testing.assert_allclose(batch.target[0], np.linalg.norm(ifft(padded), axis=0), atol=1e-5)
 
@@ -290,7 +254,6 @@ BANDS = "<parallelImaging><multiband><multiband_factor>3</multiband_factor></mul
         (lines([10], flags=[24]) + lines(range(0, 20, 2)) + lines(range(1, 20, 2), flags=[22]), XML, "EPI"),
         (lines(), header((24, 20), (12, 20), extra=BANDS), "multiband"),
         (lines(), header((24, 20), (12, 20), trajectory="spiral"), "non-Cartesian.*spiral"),
-        (lines() + lines(kspace_encode_step_2=1), XML, "3-D-encoded"),
         (lines(flags=[19]), XML, "imaging line"),
         (lines(), b"not XML", "header"),
         (lines(encoding_space_ref=1), XML, "encoding 1"),
@@ -298,7 +261,7 @@ BANDS = "<parallelImaging><multiband><multiband_factor>3</multiband_factor></mul
         (lines(active_channels=4), XML, "readout 0 holds 72 values"),
         (lines(data=DATA[0] * np.nan), XML, "slice 0 .*NaN"),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_refusals(tmp_path, records, xml, message):
     with pytest.raises(InputError, match=f"a.mrd: .*{message}"):

@@ -127,7 +127,8 @@ def test_no_axes_are_advised_where_none_would_help(tmp_path):
     grid = np.meshgrid(*[np.linspace(-1, 1, 16)] * 3)
     volume = np.fft.fftshift(np.fft.fftn(np.linalg.norm(grid, axis=0) < 0.7))
     spokes = np.tile(kspace(1, 3, 64, 24)[0, :, None, :, 12], (1, 30, 1))
-    for stored, cause in [(volume, "along three axes"), (spokes, "same peak"), (abs(DATA[0, 0]), "without its phase")]:
+    assert [scan.depth for scan in advised(write_npy(tmp_path / "a.npy", volume))] == [16]
+    for stored, cause in [(spokes, "same peak"), (abs(DATA[0, 0]), "without its phase")]:
         assert advised(write_npy(tmp_path / "a.npy", stored)) == []
         with pytest.raises(InputError, match=cause):
             open_scan(tmp_path / "a.npy")

@@ -67,7 +67,9 @@ def test_twix_kspace_is_the_packages_own(name):
 def test_uniform_phantoms_have_no_holes():
     acquisition = Acquisition(open_scan(DATA / "vendor" / "phantom_r3.h5"), AcquisitionConfig())
     batch = acquisition.read(0, 1)
-    image = acquisition.reference.crop(reconstruct(batch.kspace, batch.mask, maps=batch.maps).image[0].abs()).numpy()
+    image = acquisition.reference.crop(
+        reconstruct(batch.scan.kspace, batch.scan.mask, maps=batch.scan.maps).image[0].abs()
+    ).numpy()
     rows, columns = np.indices(image.shape)
     for centre in (53, 139):
         inside = image[np.hypot(rows - centre, columns - 63) < 30]

@@ -30,8 +30,8 @@ def test_the_maps_of_a_slice_serve_its_echoes_in_a_bart_file(tmp_path, echoes):
     scan = open_scan(write_cfl(tmp_path / "k", in_bart_order(data, echoes)))
     config = AcquisitionConfig(maps_file=write_cfl(tmp_path / "maps", in_bart_order(maps)))
     batch = Acquisition(scan, config).read(1, 3 * echoes)
-    np.testing.assert_allclose(batch.kspace[echoes - 1 :: echoes], data[1:], 1e-6)
-    np.testing.assert_array_equal(batch.maps, maps.repeat(echoes, axis=0)[1:])
+    np.testing.assert_allclose(batch.scan.kspace[echoes - 1 :: echoes], data[1:], 1e-6)
+    np.testing.assert_array_equal(batch.scan.maps, maps.repeat(echoes, axis=0)[1:])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_the_kt_mask_of_a_frame_serves_its_slices(tmp_path, slices):
     scan = open_scan(write_mat73(tmp_path / "k.mat", data=stored), ReadOptions(axes="hwcss"))
     path = write_mat73(tmp_path / "mask.mat", mask=masks.transpose(1, 2, 0) * 1.0)
     expected = masks[:, :1].repeat(slices, axis=0)
-    measured, mask = Acquisition(scan, AcquisitionConfig(mask_file=path)).read_measured(0, 3 * slices)
+    measured, mask, *_ = Acquisition(scan, AcquisitionConfig(mask_file=path)).read_measured(0, 3 * slices)
     np.testing.assert_array_equal(measured, data * expected[:, None])
     np.testing.assert_array_equal(mask, expected)
     np.testing.assert_array_equal(read_mask(path, (24, 20), slices=3 * slices).mask, expected)

@@ -15,6 +15,7 @@ from unrolled_admm.data.phantoms import random_phantom
 from unrolled_admm.models import adaptation
 from unrolled_admm.mri.coils.synthetic import synthetic_maps
 from unrolled_admm.mri.fft import fft2c
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.sampling.masks import MaskConfig, make_mask
 from unrolled_admm.mri.shapes import fit_scan
@@ -63,7 +64,7 @@ def test_the_samples_that_decide_the_stop_are_never_trained_on_and_a_worse_netwo
 @pytest.mark.parametrize("lines", [False, True])
 def test_held_out_samples_were_acquired_and_spare_the_centre(lines):
     mask = (MASK if lines else MASK | MASK.T).expand(2, 48, 48)
-    hidden = held_out(mask, 0.3, np.random.default_rng(0)).expand_as(mask)
+    hidden = held_out(Arrays(None, mask, None), 0.3, np.random.default_rng(0)).expand_as(mask)
     assert not (hidden & ~mask).any()
     assert not hidden[:, 20:28, 20:28].any()
     assert 0.1 < hidden.sum() / mask.sum() < 0.31

@@ -31,7 +31,7 @@ def coils(tmp_path):
 
 def test_a_fastmri_file_is_opened_only_when_it_is_used(root, monkeypatch):
     opened, open_scan = [], volume.open_scan
-    monkeypatch.setattr(volume, "open_scan", lambda path, read: opened.append(path.name) or open_scan(path, read))
+    monkeypatch.setattr(volume, "open_scan", lambda path, *how: opened.append(path.name) or open_scan(path, *how))
     samples = DataModule(root).training
     assert (len(samples), opened) == (5, [])
     assert (samples[4, 0].kspace.shape[-1], opened) == (24, ["b.h5"])

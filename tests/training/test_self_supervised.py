@@ -15,6 +15,7 @@ from unrolled_admm.cli import train
 from unrolled_admm.data.phantoms import random_phantom, write_volume
 from unrolled_admm.models.self_supervision import Exercise
 from unrolled_admm.mri.coils.synthetic import synthetic_maps
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.pieces import mirrored, strips
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.shapes import fit_scan
@@ -86,7 +87,10 @@ def test_a_reference_is_only_shown(root, tmp_path, capsys):
 def test_the_error_is_that_of_the_hidden_samples_which_the_model_never_sees(options):
     _, kspace, mask, maps = scan(20, 24, slices=2, **options)
     maps = None if maps is None else 3 * maps
-    network, hidden = shaken("learned_scalars").double(), held_out(mask, 0.4, np.random.default_rng(0))
+    network, hidden = (
+        shaken("learned_scalars").double(),
+        held_out(fit_scan(kspace, mask, maps), 0.4, np.random.default_rng(0)),
+    )
     exercise = Exercise(network, fit_scan(kspace, mask, maps), hidden, real=False)
     spoiled = Exercise(network, fit_scan(kspace + 5 * hidden[:, None], mask, maps), hidden, real=False)
     assert exercise.measurement.data.equal(spoiled.measurement.data)
@@ -99,9 +103,9 @@ def test_the_error_is_that_of_the_hidden_samples_which_the_model_never_sees(opti
 
 def test_the_fully_sampled_centre_is_never_hidden():
     mask = torch.from_numpy(make_mask("equispaced", (8, 100), acceleration=4, centre_fraction=0.3))[None]
-    hidden = held_out(mask, 0.9, np.random.default_rng(0))
+    hidden = held_out(Arrays(None, mask, None), 0.9, np.random.default_rng(0))
     assert hidden.sum() > 10 and not hidden[..., 36:64].any()
-    assert held_out(torch.ones(1, 1, 100, dtype=bool), 0.5, np.random.default_rng(0)).sum() == 46
+    assert held_out(Arrays(None, torch.ones(1, 1, 100, dtype=bool), None), 0.5, np.random.default_rng(0)).sum() == 46
 
 
 @pytest.mark.parametrize("shape", [(12, 10), (9, 11)])

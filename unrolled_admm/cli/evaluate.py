@@ -28,6 +28,9 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   mask=KIND        undersample: radial, cartesian, random_2d, poisson, or fastMRI's random,
                    equispaced, equispaced_fraction; with mask.acceleration=4 or mask.rate=0.2
   mask_file=FILE   undersample with a stored mask
+  trajectory=KIND  resample on radial, golden_angle or spiral readouts; trajectory.readouts=55
+  trajectory_file=FILE   the trajectory of non-Cartesian k-space, unless the input holds it
+  read.time=true   solve a file's frames as one series;  t and d in read.axes name time and depth
   noise=0.005      add complex noise, relative to each slice's peak
   iterations=N     run exactly N; otherwise the model stops itself
   real=true        solve for a real image
@@ -89,7 +92,7 @@ def _implied(given: Mapping[str, Any]) -> list[str]:
 def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
     """Without an input, whatever the user leaves open is as in the paper's phantom experiment."""
     words = ["input=phantom", "real=true"]
-    if "mask" not in given and "mask_file" not in given:
+    if not {"mask", "mask_file", "trajectory"} & set(given):
         words.append("mask=radial")
         if "mask.rate" not in given and "mask.acceleration" not in given:
             words.append("mask.lines=17")

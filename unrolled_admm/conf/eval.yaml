@@ -1,6 +1,7 @@
 # See docs/usage.md.
 defaults:
   - mask: none
+  - trajectory: none
   - acquisition  # the fields of AcquisitionConfig and ReadOptions
   - model: classical
   - experiment: null
@@ -15,6 +16,7 @@ iterations: null  # exactly this many; null lets the model stop itself
 real: false
 converge: false
 adapt: false
+by_plane: false  # solve the frames of a series and the planes of a volume one by one
 
 format: h5  # h5 | cfl | mat | npy | nifti | png
 complex: false

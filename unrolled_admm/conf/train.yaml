@@ -1,6 +1,7 @@
 # See docs/training.md.
 defaults:
   - mask: none
+  - trajectory: none
   - acquisition  # the fields of AcquisitionConfig and ReadOptions
   - training  # the fields of DataConfig, AugmentConfig, LossConfig and OptimizerConfig
   - model: learned_scalars

@@ -12,32 +12,31 @@ from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.reference import Reference
 from unrolled_admm.data.undersampling import Undersampling
+from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan
 from unrolled_admm.io.scan import count
+from unrolled_admm.io.stacking import time_counter
+from unrolled_admm.mri.geometry import Arrays
 
 
 class Batch(NamedTuple):
-    """n slices, ready for a model.
+    """Some slices, or one series or volume, ready for a model. `target` has cropped float32 magnitudes (n, h, w)."""
 
-    Attributes:
-        kspace: complex64 (n, C, H, W), zero where nothing is sampled.
-        mask: bool (n, 1 or H, W).
-        maps: complex64 (n, C, H, W), or None for a single coil.
-        target: float32 magnitudes (n, h, w), cropped, or None.
-    """
-
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor | None
+    scan: Arrays
     target: Tensor | None
 
 
 class Acquisition:
-    """A scan as it is measured under `config`. It pickles, and reads slices only on request."""
+    """A scan as it is measured under `config`. It pickles, and reads only on request.
+
+    Its indices count the scan's problems: slices, series or volumes.
+    """
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
         self.scan, self.config = scan, config
         self.sampling, self.coils, self.reference = Undersampling(scan, config), Coils(scan, config), Reference(scan)
+        if config.trajectory and not self.reference.is_fully_sampled:
+            raise InputError(f"{scan.path}: trajectory={config.trajectory.kind} needs fully sampled data to resample")
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -53,37 +52,47 @@ class Acquisition:
         seed: Sequence[int] | None = None,
         maps: Tensor | None = None,
         with_target: bool = True,
+        with_maps: bool = True,
     ) -> Batch:
-        """Slices [start, stop), under the mask and the noise of `seed`. `maps` stand in for those of `own_maps`."""
-        stored = self.scan.read_kspace(start, stop)
-        target = self.reference.read(start, stop, stored) if with_target else None
-        kspace, mask = self.sampling.apply(stored, start, seed)
-        kspace, maps = self.coils.mix(kspace, self.coils.maps(kspace, mask, start) if maps is None else maps)
-        return Batch(kspace, mask, maps, target)
+        """The problems [start, stop), under the mask and the noise of `seed`.
 
-    def read_measured(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
-        """The k-space and the mask of `read`, before the coils are whitened or compressed."""
-        return self.sampling.apply(self.scan.read_kspace(start, stop), start)
+        `maps` stand in for those of `own_maps`. Without `with_maps`, those that the solver can estimate are left out.
+        """
+        stored = self.scan.read_problems(start, stop)
+        target = self.reference.read(start, stop, stored) if with_target else None
+        scan = self.sampling.apply(stored, start, seed)
+        if maps is None and (with_maps or self.coils.needs_care):
+            maps = self.coils.maps(scan, start)
+        return Batch(self.coils.mix(scan._replace(maps=maps)), target)
+
+    def read_measured(self, start: int, stop: int) -> Arrays:
+        """The scan of `read`, without maps, and before the coils are whitened or compressed."""
+        return self.sampling.apply(self.scan.read_problems(start, stop), start)
 
     def own_maps(self, index: int, cache: MapsCache | None = None) -> Tensor | None:
-        """This slice's maps under its fixed mask, so that a caller can keep them."""
+        """This problem's maps under its fixed mask, so that a caller can keep them."""
         if cache is None or not self.coils.estimates:
-            return self.coils.maps(*self.read_measured(index, index + 1), index)
+            return self.coils.maps(self.read_measured(index, index + 1), index)
         found = cache.get(
-            self.files, index, self.config, lambda: self.coils.estimate(*self.read_measured(index, index + 1), index)
+            self.files, index, self.config, lambda: self.coils.estimate(self.read_measured(index, index + 1), index)
         )
-        return found.fitted(self.scan.shape)
+        return found.fitted(self.scan.plane)
 
-    def read_full(self, index: int, cache: MapsCache | None = None) -> tuple[Tensor, Tensor | None]:
+    def read_full(self, index: int, cache: MapsCache | None = None) -> Arrays:
         """One slice's k-space as it is stored, with its maps: whitened and compressed, but not undersampled."""
-        return self.coils.mix(torch.from_numpy(self.scan.read_kspace(index, index + 1)), self.own_maps(index, cache))
+        kspace = torch.from_numpy(self.scan.read_problems(index, index + 1))
+        return self.coils.mix(Arrays(kspace, torch.ones(1, 1, 1, dtype=torch.bool), self.own_maps(index, cache)))
 
     def describe(self) -> list[str]:
         """One line for each file that was read, with what is done to the scan."""
-        steps = [self.scan.describe()]
+        scan = self.scan
+        steps = [scan.describe()]
         if self.coils.whitens:
             steps.append("whitened with its noise scan")
         if self.coils.virtual:
             steps.append(f"compressed to {count(self.coils.virtual, 'coil')}")
+        if scan.frames == 1 and (time := time_counter(scan.stacking)) is not None:
+            name, length = scan.stacking[time]
+            steps.append(f"its {count(length, name)} are solved one by one, and read.time=true joins them")
         files = (self.sampling.mask_file, self.coils.file)
         return ["; ".join(steps), *(file.description for file in files if file)]

@@ -6,46 +6,61 @@ from torch import Tensor
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan, read_maps
-from unrolled_admm.mri.coils import mixing
-from unrolled_admm.mri.coils.policy import CoarseMaps, coarse_maps
+from unrolled_admm.io.stacking import DEPTH
+from unrolled_admm.mri.coils import mixing, policy
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.acquired import nonzero_samples
 
 
 class Coils:
-    """A scan's maps file, its calibration scan, its noise scan and the compression that the config asks for."""
+    """A scan's maps file, its calibration scan, its noise scan and the compression that the config asks for.
+
+    Attributes:
+        estimates: Whether there are maps to estimate.
+        needs_care: Whether they take more than ESPIRiT on the measured data, which the solver can do itself.
+    """
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
         self.scan, self.sets, count = scan, config.map_sets, scan.shape[1]
         self.file = None
         if config.maps_file:
-            sets = 2 if self.sets == 2 else 1
-            self.file = read_maps(
-                config.maps_file, scan.shape, variable=config.maps_variable, sets=sets, stacking=scan.stacking
-            )
+            shape = (scan.count * scan.planes, count, *scan.plane)
+            stacking = (*scan.stacking, *[(DEPTH, scan.depth)] * (scan.measured_planes < scan.planes))
+            how = {"variable": config.maps_variable, "sets": 2 if self.sets == 2 else 1, "stacking": stacking}
+            self.file = read_maps(config.maps_file, shape, **how)  # type: ignore[arg-type]
         self.estimates = self.file is None and count > 1
         self.whitens = config.whiten and scan.noise is not None and count > 1
         self.virtual = config.virtual_coils if (config.virtual_coils or count) < count else None
+        self.needs_care = bool(self.file or self.whitens or self.virtual or scan.has_calibration)
 
-    def maps(self, kspace: Tensor, mask: Tensor, start: int) -> Tensor | None:
-        """The maps of the measured slices that begin at `start`: the file's, or else estimated."""
-        if self.file is not None:
-            return torch.from_numpy(self.file.read(start, start + len(kspace)))
-        return None if kspace.shape[1] == 1 else self.estimate(kspace, mask, start).fitted(kspace.shape)
+    def maps(self, measured: Arrays, start: int) -> Tensor | None:
+        """The maps of the problems that begin at `start`: the file's, or else estimated."""
+        if self.file is None:
+            return self.estimate(measured, start).fitted(measured.plane) if self.estimates else None
+        planes = self.scan.planes
+        maps = self.file.read(start * planes, (start + measured.count - 1) * planes + self.scan.depth)
+        return (
+            torch.from_numpy(maps)
+            if planes == 1
+            else torch.from_numpy(maps).unfold(0, self.scan.depth, planes).movedim(-1, 1).flatten(0, 1)
+        )
 
-    def estimate(self, kspace: Tensor, mask: Tensor, start: int) -> CoarseMaps:
-        """ESPIRiT on the measured slices, or on their calibration scan."""
-        if (separate := self.scan.read_calibration(start, start + len(kspace))) is not None:
+    def estimate(self, measured: Arrays, start: int) -> policy.CoarseMaps:
+        """ESPIRiT on the measured data, or on their calibration scan."""
+        first = start * self.scan.measured_planes
+        if (separate := self.scan.read_calibration(first, first + len(measured.kspace))) is not None:
             kspace = torch.from_numpy(separate)
-            mask = nonzero_samples(kspace)
+            measured = Arrays(kspace, nonzero_samples(kspace), None, measured.geometry._replace(trajectory=None))
         try:
-            return coarse_maps(kspace, mask, self.sets)
+            return policy.estimate(measured, self.sets)
         except InputError as error:
             raise InputError(f"{self.scan.path}: {error}") from error
 
-    def mix(self, kspace: Tensor, maps: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def mix(self, scan: Arrays) -> Arrays:
         """Whiten and compress. Mixing the data and the maps alike leaves the image's shading and scale as they were."""
+        kspace, maps = scan.kspace, scan.maps
         if maps is not None and self.whitens:
             kspace, maps = mixing.whiten(kspace, torch.as_tensor(self.scan.noise), maps)
         if maps is not None and self.virtual:
-            kspace, maps = mixing.compress(kspace, self.virtual, maps)
-        return kspace, maps
+            kspace, maps = mixing.compress(kspace, self.virtual, maps, problems=scan.count)
+        return scan._replace(kspace=kspace, maps=maps)

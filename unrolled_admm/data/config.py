@@ -6,6 +6,7 @@ from typing import Any
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling.masks import MaskConfig
+from unrolled_admm.mri.sampling.trajectories import TrajectoryConfig
 from unrolled_admm.options import MapSets, check_flag, check_map_sets, check_number, from_keys
 
 _SMALLEST_CROP = 8
@@ -19,6 +20,8 @@ class AcquisitionConfig:
     mask_file: str | None = None
     mask_variable: str | None = None
     mask_centring: str | None = None
+    trajectory: TrajectoryConfig | None = None
+    trajectory_file: str | None = None
     noise: float = 0.0
     seed: int = 0
     maps_file: str | None = None
@@ -30,6 +33,9 @@ class AcquisitionConfig:
     def __post_init__(self) -> None:
         if self.mask and self.mask_file:
             raise InputError(f"mask={self.mask.kind} and mask_file={self.mask_file}: give only one")
+        if self.trajectory and (self.mask or self.mask_file or self.trajectory_file):
+            other = "trajectory_file" if self.trajectory_file else "a mask"
+            raise InputError(f"trajectory={self.trajectory.kind} and {other}: give only one")
         check_number("noise", self.noise, at_least=0, at_most=100)
         check_number("seed", self.seed, at_least=0, at_most=2**32 - 1, whole=True)
         check_number("virtual_coils", self.virtual_coils, at_least=1, whole=True, optional=True)
@@ -40,10 +46,12 @@ class AcquisitionConfig:
     def from_options(cls, options: Mapping[str, Any]) -> "AcquisitionConfig":
         """Pick these keys out of a command's resolved config."""
         values = {item.name: options[item.name] for item in fields(cls) if item.name in options}
-        mask = values.pop("mask", None) or {}
-        if not isinstance(mask, Mapping) or ("kind" not in mask and mask):
-            raise InputError(f"mask={mask!r}: must be a kind of mask, or a dict of its keys with their kind")
-        return cls(None if mask.get("kind") in (None, "none") else from_keys(MaskConfig, mask, "mask."), **values)
+        for name, kind in (("mask", MaskConfig), ("trajectory", TrajectoryConfig)):
+            keys = {"kind": values[name]} if isinstance(values.get(name), str) else values.get(name) or {"kind": None}
+            if not isinstance(keys, Mapping) or "kind" not in keys:
+                raise InputError(f"{name}={keys!r}: must be a kind of {name}, or a dict of its keys with their kind")
+            values[name] = None if keys["kind"] in (None, "none") else from_keys(kind, keys, f"{name}.")
+        return cls(**values)
 
 
 @dataclass(frozen=True)
@@ -80,11 +88,11 @@ class DataConfig:
         """The acquisition under each mask that the run draws from."""
         if self.mask_kinds and not base.mask:
             raise InputError("data.mask_kinds takes its settings from mask.*: give mask=KIND too")
-        variants = [replace(base, mask=None, mask_file=str(file)) for file in self.mask_files]
+        variants = [replace(base, mask=None, trajectory=None, mask_file=str(file)) for file in self.mask_files]
         if mask := base.mask:
             masks = [mask if kind == mask.kind else replace(mask, kind=kind, options={}) for kind in self.mask_kinds]
             return variants + [replace(base, mask=each) for each in masks or [mask]]
-        return [*variants, base] if base.mask_file else variants
+        return [*variants, base] if base.mask_file or base.trajectory else variants
 
 
 @dataclass(frozen=True)

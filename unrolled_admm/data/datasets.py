@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from unrolled_admm.data import along
 from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.data.augment import Slice, augment, chosen
 from unrolled_admm.data.config import AugmentConfig
@@ -17,7 +18,9 @@ from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.simulation import estimated_maps, partial_fourier, regular_mask, with_noise
 from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
+from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.fft import fft2c, ifft2c
+from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.sampling.masks import make_mask
 from unrolled_admm.mri.scale import divided, largest_part, peak
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
@@ -26,9 +29,7 @@ from unrolled_admm.operators.arithmetic import root_sum_of_squares
 class Sample(NamedTuple):
     """A `Batch` of slices with one shape, and their complex images (n, H, W) where those are known."""
 
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor | None
+    scan: Arrays
     target: Tensor | None
     truth: Tensor | None = None
 
@@ -36,9 +37,7 @@ class Sample(NamedTuple):
 class ValidationSlice(NamedTuple):
     """A `Batch` of the slice at `position` in a `volume`, with that volume's `peak` and the `window` that is scored."""
 
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor | None
+    scan: Arrays
     target: Tensor | None
     volume: int
     position: int
@@ -47,13 +46,12 @@ class ValidationSlice(NamedTuple):
 
     @classmethod
     def alone(cls, sample: Sample, index: int, volume: int) -> "ValidationSlice":
-        """One slice of a sample, as a volume of its own."""
-        kspace, mask, maps, target = (None if part is None else part[index % len(part), None] for part in sample[:4])
-        assert kspace is not None and mask is not None
-        height, width = (kspace if target is None else target).shape[-2:]
-        return cls(
-            kspace, mask, maps, target, volume, 0, 0.0 if target is None else float(target.max()), (height, width)
-        )
+        """One problem of a sample, as a volume of its own."""
+        scan, target = sample.scan.part(index, index + 1), sample.target
+        if target is None:
+            return cls(scan, None, volume, 0, 0.0, scan.plane)
+        target = target.chunk(sample.scan.count)[index]
+        return cls(scan, target, volume, 0, float(target.max()), (target.shape[1], target.shape[2]))
 
 
 class _Cache(dict[tuple[str, int, int], Tensor]):
@@ -157,9 +155,10 @@ class TrainingSet(Slices):
         acquisitions = self.volumes[volume].acquisitions
         acquisition = acquisitions[int(rng.integers(len(acquisitions)))]
         require_target(acquisition)
+        if self.simulates and acquisition.scan.planes > 1:
+            raise InputError(f"{acquisition.scan.path}: data.crops and augment.* are for slices, not series or volumes")
         if not (self.simulates and acquisition.reference.is_fully_sampled):
-            kspace, mask, maps, target = self.read(acquisition, volume, index, key)
-            return Sample(kspace, mask.expand(-1, *kspace.shape[2:]), maps, target)
+            return Sample(*self.read(acquisition, volume, index, key))
 
         size = self.crops[int(rng.integers(len(self.crops)))] if self.crops else None
         crop = (size[0], size[1]) if size else None
@@ -168,23 +167,29 @@ class TrainingSet(Slices):
         level = float(np.hypot(level, acquisition.config.noise))
         kspace = fft2c(with_noise(rng, coils, level) if level else coils)
         shape, several = (kspace.shape[1], kspace.shape[2]), len(coils) > 1
-        if several and chosen(rng, self.changes.no_centre):
-            mask = regular_mask(rng, shape, len(coils))
+        if acquisition.config.trajectory:
+            path = along.generated(acquisition.config.trajectory, shape, Geometry(), rng.random())
+            scan = along.resampled(kspace[None], path, Geometry())
+            if several and maps is None:
+                maps = with_maps(scan).maps[0]  # type: ignore[index]
         else:
-            mask = _mask_for(acquisition, index, shape, key, cropped=bool(crop))
-        if chosen(rng, self.changes.partial_fourier):
-            mask = partial_fourier(rng, mask)
-        maps = estimated_maps(kspace, mask) if several and maps is None else maps
+            if several and chosen(rng, self.changes.no_centre):
+                mask = regular_mask(rng, shape, len(coils))
+            else:
+                mask = _mask_for(acquisition, index, shape, key, cropped=bool(crop))
+            if chosen(rng, self.changes.partial_fourier):
+                mask = partial_fourier(rng, mask)
+            maps = estimated_maps(kspace, mask) if several and maps is None else maps
+            scan = Arrays((kspace * mask)[None], mask[None], None)
         target = root_sum_of_squares(coils)
         truth = coils[0] if maps is None else target * (maps.reshape(-1, *coils.shape)[0].conj() * coils).sum(0).sgn()
-        parts = (kspace * mask, mask, maps, target, truth)
-        return Sample(*(None if part is None else part[None] for part in parts))  # type: ignore[arg-type]
+        return Sample(scan._replace(maps=None if maps is None else maps[None]), target[None], truth[None])
 
     def _full(self, acquisition: Acquisition, volume: int, index: int) -> Slice:
         """The fully sampled coil images at unit scale, followed in one tensor by their maps."""
         count, planes = acquisition.coils.virtual or acquisition.scan.shape[1], self.cache.get(("full", volume, index))
         if planes is None:
-            kspace, maps = acquisition.read_full(index, self.maps_cache)
+            kspace, _, maps, *_ = acquisition.read_full(index, self.maps_cache)
             coils = ifft2c(divided(kspace, largest_part(kspace)))
             coils = divided(coils, peak(coils))[0]
             planes = coils if maps is None else torch.cat([coils, maps.flatten(0, -3)])
@@ -215,11 +220,15 @@ def _mask_for(
 
 
 def group_by_shape(samples: list[Sample]) -> list[Sample]:
-    """A batch as one Sample for each shape in it. Padding would change the problem."""
-    groups: dict[tuple[object, ...], list[Sample]] = {}
-    for sample in samples:
-        groups.setdefault(tuple(None if part is None else part.shape for part in sample), []).append(sample)
-    return [
-        Sample(*(None if parts[0] is None else torch.cat(parts) for parts in zip(*group, strict=True)))  # type: ignore[arg-type]
+    """A batch as one Sample for each shape of Cartesian slices in it. Padding would change the problem."""
+    groups: dict[tuple[object, ...], list[tuple[Any, ...]]] = {}
+    for scan, *others in (sample for sample in samples if sample.scan.geometry == Geometry()):
+        parts = (scan.kspace, scan.mask.expand(len(scan.kspace), *scan.plane), scan.maps, *others)
+        groups.setdefault(tuple(None if part is None else part.shape for part in parts), []).append(parts)
+    stacks: list[list[Any]] = [
+        [None if parts[0] is None else torch.cat(parts) for parts in zip(*group, strict=True)]
         for group in groups.values()
+    ]
+    return [Sample(Arrays(*each[:3]), *each[3:]) for each in stacks] + [
+        each for each in samples if each.scan.geometry != Geometry()
     ]

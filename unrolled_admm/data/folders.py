@@ -48,10 +48,10 @@ def check_volumes(splits: Sequence[Sequence[Volume]], seconds: float | None, *, 
         scan = first.scan
         if needs_target:
             require_target(first)
-        for index in range(scan.shape[0]):
+        for index in range(scan.count):
             if time.monotonic() >= deadline:
                 return len(volumes) - done
-            first.reference.read(index, index + 1, scan.read_kspace(index, index + 1))
+            first.reference.read(index, index + 1, scan.read_problems(index, index + 1))
         for acquisition in volume.acquisitions:
-            acquisition.read(scan.shape[0] // 2, scan.shape[0] // 2 + 1)
+            acquisition.read(scan.count // 2, scan.count // 2 + 1)
     return 0

@@ -20,19 +20,26 @@ class Reference:
 
     def __init__(self, scan: Scan) -> None:
         self.scan = scan
-        self.shape = scan.crop or scan.shape[2:]
+        self.shape, self.depth = scan.crop or scan.plane, scan.kept_depth or scan.depth
 
     @cached_property
     def is_fully_sampled(self) -> bool:
-        """Whether the scan is complete, judged by the slice with signal that is nearest to its middle."""
-        if self.scan.is_image:
-            return True
-        slices = self.scan.shape[0]
-        for index in sorted(range(slices), key=lambda index: abs(index - slices // 2)):
-            if (kspace := self.scan.read_kspace(index, index + 1)).any():
-                # A file may store all its samples beside a mask that drops some.
-                return bool(self.scan.coverage(kspace, index).complete[0] or coverage(kspace).complete[0])
+        """Whether the scan is complete, judged by the problem with signal that is nearest to its middle."""
+        scan = self.scan
+        if scan.is_image or scan.trajectory is not None:
+            return scan.is_image
+        for index in sorted(range(scan.count), key=lambda index: abs(index - scan.count // 2)):
+            if (kspace := scan.read_problems(index, index + 1)).any():
+                filled = np.flatnonzero(kspace[: scan.depth].any(axis=(1, 2, 3)))
+                if len(filled) <= scan.depth / 2 or np.ptp(filled) >= len(filled):  # partitions are left out
+                    return False
+                middles = range(scan.depth // 2, len(kspace), scan.depth)
+                return all(self._is_complete(kspace[at, None], index * scan.planes + at) for at in middles)
         return False
+
+    def _is_complete(self, plane: np.ndarray, index: int) -> bool:
+        # A file may store all its samples beside a mask that drops some.
+        return bool(self.scan.coverage(plane, index).complete[0] or coverage(plane).complete[0])
 
     @property
     def exists(self) -> bool:
@@ -42,21 +49,25 @@ class Reference:
     @cached_property
     def peak(self) -> float:
         """The maximum of the whole target volume, the L of PSNR and SSIM; 0 without a target."""
-        targets = (self.read(index, index + 1) for index in range(self.scan.shape[0]))
+        targets = (self.read(index, index + 1) for index in range(self.scan.count))
         return max((float(crop_centre(each, self.window).max()) for each in targets if each is not None), default=0.0)
 
     def read(self, start: int, stop: int, kspace: np.ndarray | None = None) -> Tensor | None:
-        """The cropped magnitudes of these slices. Passing their stored `kspace` saves reading it again."""
-        if (stored := self.scan.read_target(start, stop)) is not None:
+        """The cropped planes of these problems' magnitudes. Passing their stored `kspace` saves reading it again."""
+        scan = self.scan
+        if (
+            stored := scan.read_target(start * scan.planes, stop * scan.planes) if scan.has_target else None
+        ) is not None:
             return torch.from_numpy(stored)
         if not self.is_fully_sampled:
             return None
-        kspace = self.scan.read_kspace(start, stop) if kspace is None else kspace
-        return self.crop(magnitude_image(torch.from_numpy(kspace))).contiguous()
+        kspace = scan.read_problems(start, stop) if kspace is None else kspace
+        return self.crop(magnitude_image(torch.from_numpy(kspace), scan.depth)).contiguous()
 
     def crop(self, image: Array) -> Array:
-        """The part of a full-size image that the file asks to keep."""
-        return crop_centre(image, self.shape)
+        """The part of a stack of full-size planes that the file asks to keep."""
+        depth = self.scan.depth
+        return crop_centre(crop_depth(image, depth, len(image) // depth * self.depth), self.shape)
 
     @property
     def window(self) -> tuple[int, int]:
@@ -65,7 +76,7 @@ class Reference:
         return (min(self.shape), self.shape[1]) if is_fastmri else self.shape
 
     def statistics(self, image: Tensor, target: Tensor) -> Tensor:
-        """The rows that `volume_metrics` takes, for an `image` that is cropped or not."""
+        """The rows that `volume_metrics` takes, for the planes of a cropped `image`."""
         return scored_statistics(image, target, self.peak, self.window)
 
 
@@ -73,6 +84,16 @@ def scored_statistics(image: Tensor, target: Tensor, peak: float, window: tuple[
     """`slice_statistics` on the `window` of the target, and on the same part of an image that may be larger."""
     image = crop_centre(image, (target.shape[-2], target.shape[-1]))
     return slice_statistics(crop_centre(image, window), crop_centre(target, window), peak)
+
+
+def crop_depth(planes: Array, depth: int, wanted: int) -> Array:
+    """The central planes of each volume of this `depth`, so many that they are `wanted` in all."""
+    if len(planes) == wanted:
+        return planes
+    kept = depth * wanted // len(planes)
+    return planes.reshape(-1, depth, *planes.shape[1:])[:, depth // 2 - kept // 2 :][:, :kept].reshape(
+        -1, *planes.shape[1:]
+    )
 
 
 def crop_centre(image: Array, shape: tuple[int, int]) -> Array:

@@ -11,9 +11,8 @@ from unrolled_admm.data.datasets import Sample, Slices
 from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
-from unrolled_admm.mri.pieces import mirrored, strips
-from unrolled_admm.mri.sampling.layout import is_line_mask
-from unrolled_admm.mri.shapes import Arrays
+from unrolled_admm.mri.geometry import Geometry
+from unrolled_admm.mri.pieces import has_strips, mirrored, strips
 from unrolled_admm.operators.arithmetic import energy
 
 _CROP_TRIES = 3
@@ -41,13 +40,13 @@ class UndersampledSet(Slices):
 
     def __getitem__(self, key: Sequence[int]) -> Sample:
         rng, (volume, index) = np.random.default_rng(key), self.places[key[0]]
-        scan = Arrays(*self.read(self.acquisition(volume), volume, index, None, with_target=False)[:3])
+        scan = self.read(self.acquisition(volume), volume, index, None, with_target=False).scan
         height = self.heights[int(rng.integers(len(self.heights)))] if self.heights else None
-        if height and height < scan.kspace.shape[2] and is_line_mask(scan.mask):
+        if height and height < scan.kspace.shape[2] and has_strips(scan):
             # Of a few strips, the first that is not mostly air.
             found = strips(scan, rng.integers(scan.kspace.shape[2] - height + 1, size=_CROP_TRIES).tolist(), height)
             usual = energy(scan.kspace).mean()
             scan = next((each for each in found if energy(each.kspace).mean() > 0.3 * usual), found[-1])
-        for axis in (-2, -1):
+        for axis in (-2, -1) if scan.geometry == Geometry() else ():
             scan = mirrored(scan, axis) if chosen(rng, self.flip) else scan
-        return Sample(scan.kspace, scan.mask.expand(-1, *scan.kspace.shape[2:]), scan.maps, None)
+        return Sample(scan, None)

@@ -1,71 +1,112 @@
 """Which of a scan's samples a model gets, and the noise that is added to them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from unrolled_admm.data import along
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan, read_mask
-from unrolled_admm.mri.coils.combine import magnitude_image
+from unrolled_admm.mri.axes import volume_samples
+from unrolled_admm.mri.coils.combine import zero_filled
+from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
 from unrolled_admm.mri.noise import complex_noise
 from unrolled_admm.mri.sampling.layout import as_lines
-from unrolled_admm.mri.sampling.masks import make_mask
+from unrolled_admm.mri.sampling.masks import make_masks
 
 
 class Undersampling:
-    """The samples that were acquired, less those that the config's mask removes."""
+    """The samples that were acquired, less those that the config's mask removes, or resampled on its trajectory."""
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
         self.scan, self.config = scan, config
+        if scan.trajectory is not None and (config.mask or config.trajectory):
+            raise InputError(f"{scan.path}: has its own trajectory; mask= and trajectory= undersample Cartesian data")
         self.mask_file = None
         if config.mask_file:
-            how = {"variable": config.mask_variable, "centring": config.mask_centring}
-            self.mask_file = read_mask(
-                config.mask_file, scan.shape[2:], slices=scan.shape[0], stacking=scan.stacking, **how
-            )
+            how = {"variable": config.mask_variable, "centring": config.mask_centring, "stacking": scan.stacking}
+            if scan.trajectory is not None:
+                how["centring"] = "centre"  # it marks samples of readouts, and is never shifted
+            self.mask_file = read_mask(config.mask_file, scan.shape[2:], slices=scan.shape[0], **how)  # type: ignore[arg-type]
 
-    def apply(self, kspace: np.ndarray, start: int, seed: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
-        """The measured k-space of the slices that begin at `start`, and its mask (n, 1 or H, W). It reuses `kspace`.
+    @cached_property
+    def geometry(self) -> Geometry:
+        """Of the whole scan, as it is stored."""
+        scan = self.scan
+        path = None if scan.trajectory is None else Trajectory(torch.from_numpy(scan.trajectory.copy()), scan.matrix)
+        return Geometry(scan.frames, scan.depth, path)
+
+    def apply(self, kspace: np.ndarray, start: int, seed: Sequence[int] | None = None) -> Arrays:
+        """The measured scan of the problems that begin at `start`, without maps. It reuses `kspace`.
 
         Without a `seed`, the mask and the noise are fixed by the file's name; with one they are drawn from it.
         """
-        mask = self._acquired(kspace, start) & self._retrospective(start, len(kspace), seed)
-        if len(empty := np.flatnonzero(~mask.any(axis=(1, 2)))):
+        first, path = start * self.scan.measured_planes, self.geometry.trajectory
+        geometry = self.geometry._replace(trajectory=path and path[first : first + len(kspace)])
+        mask = self._acquired(kspace, first) & self._retrospective(first, len(kspace), seed)
+        if len(empty := np.flatnonzero(~mask.reshape(len(kspace) // self.scan.measured_planes, -1).any(axis=1))):
             raise InputError(f"{self.scan.path}: the mask keeps no acquired sample of slice {start + empty[0]}")
-        mask = as_lines(mask)
+        scan = whole = Arrays(torch.from_numpy(kspace), torch.from_numpy(as_lines(mask).copy()), None, geometry)
+        if self.config.trajectory:
+            scan = along.resampled(scan.kspace, self._trajectory(seed), geometry)
         if self.config.noise:
             own = [self.config.seed, *map(ord, self.scan.path.name)] if seed is None else seed
-            for index, coils in enumerate(kspace, start):
-                level = self.config.noise * float(magnitude_image(torch.from_numpy(coils[None])).max())
-                coils += complex_noise(coils.shape, level, [index, *own])
-        np.copyto(kspace, 0, where=~mask[:, None])
-        return torch.from_numpy(kspace), torch.from_numpy(mask.copy())
+            for index in range(scan.count):
+                one, everything = whole.part(index, index + 1), torch.ones(1, 1, 1, dtype=torch.bool)
+                level = self.config.noise * float(zero_filled(one if path else one._replace(mask=everything)).max())
+                values = scan.part(index, index + 1).kspace.numpy()
+                values += complex_noise(values.shape, level, [start + index, *own])
+        np.copyto(scan.kspace.numpy(), 0, where=~scan.mask.numpy()[:, None])
+        return scan
 
-    def _acquired(self, kspace: np.ndarray, start: int) -> np.ndarray:
-        slices, width = len(kspace), kspace.shape[-1]
-        if self.scan.is_image:
-            return np.ones((slices, 1, width), bool)
-        found = self.scan.coverage(kspace, start)
+    def _trajectory(self, seed: Sequence[int] | None) -> Trajectory:
+        if seed is None:
+            return self._fixed_trajectory
+        assert self.config.trajectory is not None
+        return along.generated(
+            self.config.trajectory, self.scan.plane, self.geometry, np.random.default_rng(seed).random()
+        )
+
+    @cached_property
+    def _fixed_trajectory(self) -> Trajectory:
+        assert self.config.trajectory is not None
+        return along.generated(self.config.trajectory, self.scan.plane, self.geometry)
+
+    def _acquired(self, kspace: np.ndarray, first: int) -> np.ndarray:
+        scan, planes = self.scan, len(kspace)
+        if scan.is_image or (scan.trajectory is not None and scan.mask is None):
+            return np.ones((planes, 1, kspace.shape[-1]), bool)
+        if scan.mask is not None and (scan.trajectory is not None or scan.depth > 1):
+            return _of_planes(scan.mask, first, planes)
+        if scan.depth > 1:
+            return as_lines(volume_samples(torch.from_numpy(kspace), scan.depth).numpy())
+        found = scan.coverage(kspace, first)
         # A mask can keep only what was measured, so under one the padding is left to the model, as in fastMRI.
         mask = np.array(found.acquired if self.mask_file or self.config.mask else found.known)
         # A slice without signal is measured as zeros, and comes back as zeros.
-        mask[~mask.any(axis=(1, 2))] = True
+        mask[~mask.reshape(-1, scan.frames, *mask.shape[1:]).any(axis=(1, 2, 3)).repeat(scan.frames)] = True
         return mask
 
-    def _retrospective(self, start: int, slices: int, seed: Sequence[int] | None) -> np.ndarray:
+    def _retrospective(self, first: int, planes: int, seed: Sequence[int] | None) -> np.ndarray:
         if self.mask_file is not None:
-            return _of_slices(self.mask_file.mask, start, slices)
+            return _of_planes(self.mask_file.mask, first, planes)
         if (config := self.config.mask) is None:
             return np.ones(1, bool)
-        own = self.scan.path.name if config.seed is None else config.seed
+        scan = self.scan
+        own = scan.path.name if config.seed is None else config.seed
+        # A volume's readouts are whole, so its mask lies in the plane of the two phase-encode directions.
+        shape = (scan.depth, scan.shape[3]) if scan.depth > 1 else scan.shape[2:]
         try:
-            return make_mask(config, self.scan.shape[2:], own if seed is None else list(seed))
+            masks = make_masks(config, shape, own if seed is None else list(seed), scan.frames)
         except InputError as error:
-            raise InputError(f"{self.scan.path}: {error}") from error
+            raise InputError(f"{scan.path}: {error}") from error
+        if scan.depth > 1:
+            masks = np.broadcast_to(masks, (scan.frames, *shape)).reshape(-1, 1, shape[1])
+        return np.tile(masks, (planes // len(masks), 1, 1)) if len(masks) > 1 else masks
 
 
-def _of_slices(mask: np.ndarray, start: int, slices: int) -> np.ndarray:
-    return mask[start : start + slices] if len(mask) > 1 else np.broadcast_to(mask, (slices, *mask.shape[1:]))
+def _of_planes(mask: np.ndarray, first: int, planes: int) -> np.ndarray:
+    return mask[first : first + planes] if len(mask) > 1 else np.broadcast_to(mask, (planes, *mask.shape[1:]))

@@ -16,13 +16,13 @@ class Volume:
 
     def __init__(self, path: Path, variants: Sequence[AcquisitionConfig], read: ReadOptions) -> None:
         self.path, self.variants, self.read = path, variants, read
-        self._stated = stated_slices(path, read)
-        self.slices = self._stated or self.acquisitions[0].scan.shape[0]
+        self._stated = None if variants[0].trajectory_file else stated_slices(path, read)
+        self.slices = self._stated or self.acquisitions[0].scan.count
 
     @cached_property
     def acquisitions(self) -> list[Acquisition]:
         """The scan under each of the run's masks."""
-        scan = open_scan(self.path, self.read)
-        if self._stated not in (None, scan.shape[0]):
+        scan = open_scan(self.path, self.read, self.variants[0].trajectory_file)
+        if self._stated not in (None, scan.count):
             raise InputError(f"{self.path}: has changed since the run began")
         return [Acquisition(scan, variant) for variant in self.variants]

@@ -13,7 +13,7 @@ from unrolled_admm.io.failures import reading
 from unrolled_admm.io.formats import png
 from unrolled_admm.io.options import CENTRINGS, ReadOptions, check_choice
 from unrolled_admm.io.readers import list_arrays
-from unrolled_admm.io.stacking import Stacking, share
+from unrolled_admm.io.stacking import DEPTH, Stacking, share
 
 
 class MaskFile(NamedTuple):
@@ -46,19 +46,26 @@ def read_mask(
         values = array.read_all(ReadOptions())
     if array.format == png.FORMAT:
         values = _threshold(path, values)
-    masks = stored_masks(path, values, (shape[0], shape[1]), slices)
+    depth = dict(stacking or ()).get(DEPTH)
+    if depth and values.squeeze().shape == (depth, shape[1]):  # the plane of the two phase-encode directions
+        plane = stored_masks(path, values, (depth, shape[1]), None)[0]
+        masks = np.broadcast_to(plane, (depth, shape[1]))[:, None]
+    else:
+        masks = stored_masks(path, values, (shape[0], shape[1]), slices)
     parts = [f"{array.format} mask" + (f" {array.name!r}" if array.name else ""), f"stored {array.shape}"]
     if not array.name and len(masks) > 1:
         masks = _choose_from_collection(path, masks, variable, slices, stacking, parts)
     mask = for_slices(path, masks, slices, stacking)
-    found = centring or find_mask_dc(mask)
+    is_volume = depth and len(mask) > 1
+    found = centring or find_mask_dc(np.asarray(mask[:depth].any(1))[None] if is_volume else mask)
     if found is None:
         raise InputError(
             f"{path}: the mask is no denser at the centre than in the corner; "
             "say where DC is with mask_centring=centre or mask_centring=corner"
         )
     if found == "corner":
-        mask = np.fft.fftshift(mask, axes=(1, 2))
+        volumes = mask.reshape(-1, depth if depth and is_volume else 1, *mask.shape[1:])
+        mask = np.fft.fftshift(volumes, axes=(1, 2, 3)).reshape(mask.shape)
     parts.append("columns" if mask.shape[1] == 1 else "2-D")
     if len(mask) > 1:
         parts.append("one per slice" if len(mask) == len(masks) else f"each for {len(mask) // len(masks)} slices")

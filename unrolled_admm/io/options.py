@@ -1,10 +1,12 @@
 """What a user can say about a file that the file does not say itself."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.options import check_number
 
 CENTRINGS = ("centre", "corner")
 DOMAINS = ("kspace", "image")
@@ -18,8 +20,9 @@ class ReadOptions:
     Attributes:
         variable: The array to read from a .mat, .npz or HDF5 file, the group of an ISMRMRD file, the measurement
             of a twix file, or the images of a DICOM folder.
-        axes: One letter per stored axis: s slice, c coil, h readout, w phase encode, e.g. "hwc". Axes of length 1
-            may be left out; several s are merged. An i marks real and imaginary parts: on an axis of their own, or
+        axes: One letter per stored axis: s slice, t time, c coil, d depth, h readout, w phase encode, e.g. "hwc". Axes
+            of length 1 may be left out; several s are merged.
+            An i marks real and imaginary parts: on an axis of their own, or
             alternating along the axis before the i.
         domain: "kspace" or "image".
         centring: Where the k-space has DC: "centre" or "corner".
@@ -27,6 +30,11 @@ class ReadOptions:
             as in fastMRI) or "corner" (the image went into the FFT unshifted).
         repetitions: For raw files, "separate" (one image each) or "merge" (one k-space, repeated lines averaged).
         max_gib: The size limit of one scan as complex64. What is read at once may take 1/32 of it.
+        time: Solve the frames as one series. True finds them; else it names their counter, such as "contrast".
+        readouts_per_frame: Cut the readouts of a trajectory into frames of this many.
+        trajectory_variable: The trajectory's array, in the k-space's file or in its own.
+        trajectory_units: "fov" (cycles per field of view), "pixel" (cycles per pixel) or "radians".
+        shape: The size of a trajectory's image: [H, W] or [D, H, W].
     """
 
     variable: str | None = None
@@ -36,22 +44,35 @@ class ReadOptions:
     origin: str | None = None
     repetitions: str = "separate"
     max_gib: float = 64.0
+    time: bool | str = False
+    readouts_per_frame: int | None = None
+    trajectory_variable: str | None = None
+    trajectory_units: str | None = None
+    shape: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         check_choice("read.domain", self.domain, DOMAINS)
         check_choice("read.centring", self.centring, CENTRINGS)
         check_choice("read.origin", self.origin, CENTRINGS)
         check_choice("read.repetitions", self.repetitions, ("separate", "merge"))
+        check_choice("read.trajectory_units", self.trajectory_units, ("fov", "pixel", "radians"))
+        check_number("read.readouts_per_frame", self.readouts_per_frame, at_least=1, whole=True, optional=True)
+        if not isinstance(self.time, bool | str):
+            raise InputError(f"read.time={self.time}: must be true, false or the name of a counter, such as phase")
+        if self.shape is not None and not (isinstance(self.shape, list | tuple) and len(self.shape) in (2, 3)):
+            raise InputError(f"read.shape={self.shape}: must be [H,W] or [D,H,W]")
+        for side in self.shape or ():
+            check_number("a side in read.shape", side, at_least=1, at_most=MAX_SIDE, whole=True)
         axes = self.axes
         if axes is not None and not (
             isinstance(axes, str)
-            and set(axes) <= set("schwi")
+            and set(axes) <= set("stcdhwi")
             and axes.count("h") == axes.count("w") == 1
-            and max(axes.count("c"), axes.count("i")) <= 1
+            and max(map(axes.count, "tcdi")) <= 1
         ):
             raise InputError(
                 f"read.axes={axes}: give one letter per axis, h (readout) and w (phase encode) once each, "
-                "and c (coil), s (slice) and i (real and imaginary parts) where present, e.g. hwc"
+                "and c (coil), s (slice), t (time), d (depth) and i (real and imaginary parts) where present, e.g. hwc"
             )
         if not (isinstance(self.max_gib, int | float) and self.max_gib > 0):
             raise InputError(f"read.max_gib={self.max_gib}: must be a positive number")

@@ -9,14 +9,17 @@ import h5py
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays.array_scan import open_arrays
 from unrolled_admm.io.arrays.stored import StoredArray
+from unrolled_admm.io.arrays.trajectory_scan import holds_trajectory, open_readouts
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.formats import cfl, dicom, hdf5, matlab, nifti, npy, png
 from unrolled_admm.io.formats.detect import detect_format, dicom_files
 from unrolled_admm.io.formats.fastmri import open_fastmri
 from unrolled_admm.io.formats.ismrmrd.reader import find_groups, open_ismrmrd
 from unrolled_admm.io.formats.twix.reader import open_twix
+from unrolled_admm.io.joining import joined
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
+from unrolled_admm.io.trajectory_files import StoredTrajectory, read_trajectory
 
 KNOWN_FORMATS = "fastMRI, ISMRMRD, Siemens twix, HDF5, BART cfl, MATLAB, .npy, .npz, PNG, NIfTI or DICOM"
 _LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {
@@ -34,30 +37,47 @@ _LISTERS: dict[str, Callable[[Path], list[StoredArray]]] = {
 }
 
 
-def open_scan(path: str | Path, options: ReadOptions | None = None) -> Scan:
+def open_scan(path: str | Path, options: ReadOptions | None = None, trajectory_file: str | Path | None = None) -> Scan:
     """Open a file, or a folder that holds a DICOM series. The format is told from the content.
 
     Raises:
         InputError: The file is missing, damaged, unsupported, too large, or ambiguous without one of `options`.
     """
-    path, options = Path(path), options or ReadOptions()
+    path, options, trajectory = Path(path), options or ReadOptions(), None
+    if trajectory_file is not None:
+        with reading(Path(trajectory_file)):
+            trajectory = read_trajectory(list_arrays(Path(trajectory_file)), options)
     with reading(path):
         kind = detect_format(path)
-        if kind == "twix":
-            return open_twix(path, options)
-        scan = _open_raw_hdf5(path, options) if kind == "hdf5" else None
-        return scan or open_arrays(list_arrays(path), options)
+        scan = open_twix(path, options, trajectory) if kind == "twix" else None
+        scan = _open_raw_hdf5(path, options, trajectory) if kind == "hdf5" else scan
+        if scan is None:
+            arrays = list_arrays(path)
+            if trajectory is None and holds_trajectory(arrays, options):
+                trajectory = read_trajectory(arrays, options)
+            scan = open_readouts(arrays, trajectory, options) if trajectory else open_arrays(arrays, options)
+    if scan.trajectory is None and (options.shape or options.trajectory_units or options.trajectory_variable):
+        raise InputError(
+            f"{path}: has no trajectory, which read.shape and read.trajectory_* are for; see trajectory_file"
+        )
+    return joined(scan, options)
 
 
 def stated_slices(path: Path, options: ReadOptions) -> int | None:
     """The number of slices of a file in fastMRI's usual layout, without reading any of them. None for other files."""
     with reading(path):
-        if options.axes or options.variable or options.domain or detect_format(path) != "hdf5":
+        if options.axes or options.variable or options.domain or options.time or detect_format(path) != "hdf5":
             return None
         with h5py.File(path, "r") as file:
             kspace = hdf5.find_dataset(file, "kspace")
-            usual = kspace is not None and kspace.dtype.kind == "c" and kspace.ndim in (3, 4) and kspace.size
-            return kspace.shape[0] if kspace is not None and usual else None
+            if (
+                kspace is None
+                or kspace.dtype.kind != "c"
+                or kspace.ndim not in (3, 4)
+                or _names_trajectory(file, options)
+            ):
+                return None
+            return kspace.shape[0]
 
 
 def list_arrays(path: Path) -> list[StoredArray]:
@@ -79,11 +99,16 @@ def list_arrays(path: Path) -> list[StoredArray]:
     return arrays
 
 
-def _open_raw_hdf5(path: Path, options: ReadOptions) -> Scan | None:
+def _names_trajectory(file: h5py.File, options: ReadOptions) -> bool:
+    return options.trajectory_variable is not None or not {"trajectory", "traj"}.isdisjoint(file)
+
+
+def _open_raw_hdf5(path: Path, options: ReadOptions, trajectory: StoredTrajectory | None) -> Scan | None:
     """The scan of a fastMRI or ISMRMRD file; None if the file, or the user, asks for a bare array."""
     variable = None if options.variable is None else str(options.variable).strip("/")
     with h5py.File(path, "r") as file:
         wants_kspace = variable in (None, "kspace") and options.domain != "image"
+        wants_kspace &= trajectory is None and not _names_trajectory(file, options)
         if wants_kspace and (kspace := hdf5.find_array(file, path, "kspace")):
             return open_fastmri(file, kspace, options)
         groups = find_groups(file)
@@ -91,5 +116,5 @@ def _open_raw_hdf5(path: Path, options: ReadOptions) -> Scan | None:
             names = ", ".join(map(repr, groups))
             raise InputError(f"{path}: holds several ISMRMRD groups: {names}; choose one with read.variable=NAME")
         if variable in groups or (variable is None and groups):
-            return open_ismrmrd(file, path, groups[0] if variable is None else variable, options)
+            return open_ismrmrd(file, path, groups[0] if variable is None else variable, options, trajectory)
     return None

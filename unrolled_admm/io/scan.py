@@ -1,7 +1,7 @@
 """What every reader returns: a description of the data, and the means to read slices of it later."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.failures import reading
 from unrolled_admm.io.fourier import to_kspace
-from unrolled_admm.io.stacking import Stacking
+from unrolled_admm.io.stacking import DEPTH, Stacking
 from unrolled_admm.mri.sampling.acquired import Coverage, coverage, stated_coverage
 
 SliceReader = Callable[[int, int], np.ndarray]
@@ -19,12 +19,15 @@ SliceReader = Callable[[int, int], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A stack of 2-D Cartesian slices, read on request. It pickles and holds no open file.
+    """A stack of planes of k-space, read on request. It pickles and holds no open file.
+
+    Each plane is a slice of its own, unless `frames` or `depth` join consecutive ones into a series or a volume.
 
     Attributes:
         path: The file (or DICOM folder) that was opened; for a built-in image, just its name.
         format: The format's name, for people.
-        shape: (S, C, H, W): slices, coils, readout, phase encode. C is 1 for single-coil data.
+        shape: (S, C, H, W): slices, coils, readout, phase encode. C is 1 for single-coil data. Along a trajectory, H
+            counts the readouts and W their samples.
         files: Every file that the data come from. Outputs must not overwrite these.
         mask: The acquired samples if the file states them: bool (1 or S, 1 or H, W), centred, False in the
             padding. If None, the zeros of the k-space tell; see `coverage`.
@@ -36,6 +39,11 @@ class Scan:
         voxel_size: Millimetres along (S, H, W).
         notes: What was decided or left out in reading; part of `describe()`.
         stacking: The name and length of each counter, such as echo and slice, that is merged into S, the slowest first.
+        frames: The frames of one series.
+        depth: The planes of one volume, which vary faster than the frames. K-space is k-space along them too.
+        kept_depth: How many central planes of a volume to keep, if not all.
+        trajectory: The points (1 or S, readouts, samples, 2 or 3) in cycles per field of view, if it is not Cartesian.
+        matrix: With a trajectory, the size of its image: (H, W), or (D, H, W) if it covers the whole depth.
     """
 
     path: Path
@@ -54,6 +62,11 @@ class Scan:
     voxel_size: tuple[float, float, float] | None = None
     notes: tuple[str, ...] = ()
     stacking: Stacking = ()
+    frames: int = 1
+    depth: int = 1
+    kept_depth: int | None = None
+    trajectory: np.ndarray | None = field(default=None, repr=False)
+    matrix: tuple[int, ...] = ()
 
     @classmethod
     def from_image(cls, image: np.ndarray, name: str) -> "Scan":
@@ -72,6 +85,33 @@ class Scan:
         return scan_name(self.path)
 
     @property
+    def planes(self) -> int:
+        """The planes in the image of one problem: a slice, a series or a volume."""
+        return self.frames * self.depth
+
+    @property
+    def measured_planes(self) -> int:
+        """Those in its k-space."""
+        return self.frames if len(self.matrix) == 3 else self.planes
+
+    @property
+    def count(self) -> int:
+        """The number of problems."""
+        return self.shape[0] // self.measured_planes
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The H and W of the image, before it is cropped."""
+        *_, height, width = self.matrix or self.shape
+        return height, width
+
+    def along(self, trajectory: np.ndarray, matrix: tuple[int, ...]) -> "Scan":
+        """The same readouts with their trajectory."""
+        if len(matrix) == 3 and DEPTH in dict(self.stacking):
+            raise InputError(f"{self.path}: a 3-D trajectory covers the depth, so k-space has no axis d")
+        return replace(self, trajectory=trajectory, matrix=matrix, depth=matrix[0] if len(matrix) == 3 else 1)
+
+    @property
     def has_target(self) -> bool:
         """Whether `read_target` has something to return."""
         return self.is_image or self.target_reader is not None
@@ -83,9 +123,19 @@ class Scan:
 
     def read_kspace(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Centred k-space of slices [start, stop): a new complex64 array (n, C, H, W). `stop` may overshoot."""
+        if self.is_image and self.depth > 1:
+            stop = self.shape[0] if stop is None else min(stop, self.shape[0])
+            first, last = start // self.depth * self.depth, -(-stop // self.depth) * self.depth
+            images = self._read(self.data_reader, "image", first, last, np.complex64)
+            kspace = to_kspace(images.reshape(-1, self.depth, *images.shape[1:]), (1, 3, 4)).reshape(images.shape)
+            return kspace[start - first : stop - first].astype(np.complex64)
         if self.is_image:
             return to_kspace(self._read(self.data_reader, "image", start, stop, np.complex128)).astype(np.complex64)
         return self._read(self.data_reader, "k-space", start, stop, np.complex64)
+
+    def read_problems(self, start: int, stop: int) -> np.ndarray:
+        """`read_kspace` for all planes of the problems [start, stop)."""
+        return self.read_kspace(start * self.measured_planes, stop * self.measured_planes)
 
     def read_target(self, start: int = 0, stop: int | None = None) -> np.ndarray | None:
         """The stored reference, or an image's own magnitude: float32 (n, h, w), already of size `crop`."""
@@ -117,16 +167,24 @@ class Scan:
         slices, coils, height, width = self.shape
         if self.is_image:
             content = "real image" if self.is_real else "complex image"
+        elif self.trajectory is not None:
+            content = f"k-space along a trajectory of {count(height, 'readout')} × {width} samples"
+        elif self.depth > 1 and self.mask is None:
+            content = "3-D k-space"
         else:
             sampled = self.mask
             if sampled is None:
                 sampled = coverage(self.read_kspace(slices // 2, slices // 2 + 1)).acquired
             content = f"k-space, {100 * sampled.mean():.1f} % sampled"
-        parts = [self.format, content, count(slices, "slice"), count(coils, "coil")]
-        parts.append(f"{height}×{width} (readout × phase encode)")
+        parts = [self.format, content, count(self.count, "volume" if self.depth > 1 else "slice")]
+        parts += [count(self.frames, "frame")] * (self.frames > 1) + [count(coils, "coil")]
+        size = "×".join(map(str, [self.depth] * (self.depth > 1) + list(self.plane)))
+        parts.append(
+            f"matrix {size}" if self.matrix else f"{size} ({'depth × ' * (self.depth > 1)}readout × phase encode)"
+        )
         if self.padding is not None:
             parts.append(f"data in columns {self.padding[0]}–{self.padding[1] - 1}")
-        if self.crop is not None and self.crop != (height, width):
+        if self.crop is not None and self.crop != self.plane:
             parts.append(f"crop {self.crop[0]}×{self.crop[1]}")
         return f"{self.path.name}: " + "; ".join([", ".join(parts), *self.notes])
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-SLICE = "slice"
+SLICE, FRAME, DEPTH = "slice", "frame", "partition"
+#: The counters that may count time, the likeliest first.
+TIMES = (FRAME, "phase", "repetition")
 Stacking = tuple[tuple[str, int], ...]
 """The name and the length of each counter that is merged into S, the slowest first."""
 
@@ -20,13 +22,19 @@ def share(number: int, slices: int, stacking: Stacking | None, *, per_slice: boo
         return np.arange(slices) % number
     if stacking is None:
         rest = slices // number
-        stacking = (("frame", rest), (SLICE, number)) if per_slice else (("frame", number), (SLICE, rest))
+        stacking = ((FRAME, rest), (SLICE, number)) if per_slice else ((FRAME, number), (SLICE, rest))
     lengths = [length for _, length in stacking]
     fitting = [axis for axis, length in enumerate(lengths) if length == number]
     if not fitting or math.prod(lengths) != slices:
         return None
-    axis = max(fitting, key=lambda axis: (stacking[axis][0] == SLICE) == per_slice)
+    axis = max(fitting, key=lambda axis: (stacking[axis][0] in (SLICE, DEPTH)) == per_slice)
     return np.unravel_index(np.arange(slices), lengths)[axis]
+
+
+def time_counter(stacking: Stacking, name: str | None = None) -> int | None:
+    """The place of the counter with this name, or else of the likeliest to count time, if it counts more than one."""
+    places = {counter: at for at, (counter, length) in enumerate(stacking) if length > 1}
+    return next((places[each] for each in ((name,) if name else TIMES) if each in places), None)
 
 
 def read_shared(reader: Callable[[int, int], np.ndarray], sources: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Write a reconstructed volume in the format that the user asks for."""
 
+import math
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -42,41 +44,56 @@ def write_image(
     keep_complex: bool = False,
     voxel_size: tuple[float, float, float] | None = None,
     inputs: Iterable[str | Path] = (),
+    axes: str = "shw",
 ) -> list[Path]:
     """Write `image` (S, h, w) as float32 magnitudes, or as complex64, and return the paths.
 
     No file appears until all are complete, and none replaces one of `inputs`. `voxel_size` is in mm along
-    (S, h, w); only NIfTI stores it.
+    (S, h, w); only NIfTI stores it. `axes` names those of a series or a volume, such as "thw" or "sdhw".
     """
-    if image.ndim != 3 or image.size == 0:
-        raise ValueError(f"the image must be (S, h, w), not {image.shape}")
-    paths = output_paths(folder, name, format, slices=len(image), keep_complex=keep_complex)
+    if image.ndim != len(axes) or image.size == 0 or not re.fullmatch("s?t?d?hw", axes):
+        raise ValueError(f"the image must be (S, h, w) or fit axes, in the order stdhw; {image.shape} is not {axes!r}")
+    paths = output_paths(folder, name, format, slices=math.prod(image.shape[:-2]), keep_complex=keep_complex)
     refuse_overwrite(paths, inputs)
-    with staged_image(paths, image, format, keep_complex, voxel_size):
+    with staged_image(paths, image, format, keep_complex, voxel_size, axes):
         return paths
 
 
 @contextmanager
 def staged_image(
-    paths: list[Path], image: np.ndarray, format: str, keep_complex: bool, voxel_size: tuple[float, float, float] | None
+    paths: list[Path],
+    image: np.ndarray,
+    format: str,
+    keep_complex: bool,
+    voxel_size: tuple[float, float, float] | None,
+    axes: str = "shw",
 ) -> Iterator[None]:
     """Write the files under hidden names before the block, and rename them to `paths` after it."""
     image = image.astype(np.complex64, copy=False) if keep_complex else np.abs(image).astype(np.float32, copy=False)
+    whole = image.reshape([image.shape[axes.index(letter)] if letter in axes else 1 for letter in "stdhw"])
     with ExitStack() as stack:
         files = [stack.enter_context(atomic_path(path)) for path in paths]
         match format:
             case "h5":
-                fastmri.write_submission(files[0], image)
+                fastmri.write_submission(files[0], image, axes)
             case "cfl":
-                cfl.write_pair(files[0], files[1], image)
+                cfl.write_pair(files[0], files[1], whole)
             case "mat":
-                matlab.write_mat(files[0], image)
+                matlab.write_mat(files[0], image.transpose(-2, -1, *range(image.ndim - 3, -1, -1)))
             case "npy":
                 npy.write_npy(files[0], image)
             case "nifti":
-                nifti.write_nifti(files[0], image, voxel_size)
+                nifti.write_nifti(files[0], _space_then_time(whole), voxel_size)
             case "png":
                 white = float(image.max())
-                for file, plane in zip(files, image, strict=True):
+                for file, plane in zip(files, image.reshape(-1, *image.shape[-2:]), strict=True):
                     png.write_png(file, plane, white)
         yield
+
+
+def _space_then_time(image: np.ndarray) -> np.ndarray:
+    """(S, T, D, h, w) as NIfTI wants it. Slices take the place of the depth, if there is none."""
+    image = image.transpose(3, 4, 2, 1, 0) if image.shape[2] > 1 else image.transpose(3, 4, 0, 1, 2)
+    while image.ndim > 3 and image.shape[-1] == 1:
+        image = image[..., 0]
+    return image

@@ -60,6 +60,10 @@ class Pool(threading.local):
         self.buffers: dict[tuple[tuple[int, ...], torch.dtype], list[_Buffer]] = defaultdict(list)
         self.constants: dict[object, tuple[tuple[object, ...], Tensor]] = {}
 
+    def release(self) -> None:
+        """Give this thread's buffers back to the system, as soon as they are not in use."""
+        self.buffers.clear()
+
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Let `empty` draw on this pool. Copy what is to be kept or shown to others."""

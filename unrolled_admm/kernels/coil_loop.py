@@ -11,7 +11,7 @@ from unrolled_admm.kernels.buffers import empty_like, scratch
 from unrolled_admm.kernels.fft import make_plan, transform
 from unrolled_admm.kernels.pairs import PAIRS, alternating, product, transpose
 from unrolled_admm.kernels.tiles import Transform, tile_count
-from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, clear, smaller, span, vectors, when
+from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, Whole, clear, smaller, span, vectors, when
 from unrolled_admm.operators.arithmetic import Bracket
 
 
@@ -21,16 +21,25 @@ class Form(NamedTuple):
     sets: int
     lines: bool
     real: bool
+    tiled: bool
+
+    @classmethod
+    def of(cls, form: Transform) -> "Form":
+        return cls(form.sets, form.lines, form.real, form.tiled)
 
 
 class Journey(NamedTuple):
-    """The arguments of `there_and_back`. A strip is the number of tiles that are in work together."""
+    """The arguments of `there_and_back`. A strip is the number of tiles that are in work together.
+
+    The image is (problems, sets, pieces, H, W), and each piece of each problem is one of the `slices`.
+    """
 
     source: Any
     out: Any
     maps: Any
     map_slices: Any
     slices: Any
+    pieces: Any
     coils: Any
     height: Any
     width: Any
@@ -41,19 +50,20 @@ class Journey(NamedTuple):
     memory: Any
 
     @classmethod
-    def of(cls, form: Transform, source: Tensor | Bracket) -> "Journey":
-        image, maps, (height, width) = image_of(source), form.tiled_maps, form.shape
+    def of(cls, form: Transform, source: Tensor | Bracket, pieces: int) -> "Journey":
+        image, maps, (height, width) = image_of(source), form.stored_maps, form.shape
         slices, letter = math.prod(image.shape[:-2]) // form.sets, letter_of(image)
         # Under a line mask rows do not mix, so one tile at a time makes the whole journey.
         strip = 1 if form.lines else tile_count(height)
         pitch = (tile_count(form.grid[1]) * PAIRS + 1) * LANES  # an odd number of vectors spreads over the cache
-        tiles = 2 + strip * (1 if maps is None else 1 + 2 * form.sets)
+        tiles = 2 + strip * (1 if maps is None else 1 + 3 * form.sets)
         return cls(
             Source.of(source, slices * form.sets),
             empty_like(image),
             maps,
             1 if maps is None else maps.shape[0],
             slices,
+            pieces,
             form.coils,
             height,
             width,
@@ -70,14 +80,19 @@ def there_and_back(journey: Journey, form: Form, change: Callable[[Array, Value,
 
     `change(tile, slice, coil, number)` alters one tile of a spectrum in place.
     """
-    _, _, maps, map_slices, slices, coils, height, width, along, down, strip, pitch, memory = journey
+    _, _, maps, map_slices, slices, pieces, coils, height, width, along, down, strip, pitch, memory = journey
     sets, tiles = form.sets, (height + (PAIRS - 1)) // PAIRS
     rows, plane = _Rows(journey, form, memory), memory + 2 * pitch
-    # Each set's image and result, as tiles. One coil without maps needs neither.
-    images, results = (plane + strip * pitch * (1 + at * sets) for at in (0, 1))
-    column = plane + strip * pitch * (1 if maps is None else 1 + 2 * sets)
+    # Each set's image, result and maps, as tiles. One coil without maps needs none of them.
+    images, results, turned = (plane + strip * pitch * (1 + at * sets) for at in range(3))
+    column = plane + strip * pitch * (1 if maps is None else 1 + 3 * sets)
 
-    def sensitivity(s: Value, coil: Value, tile: Value, layer: int) -> Array:
+    def plane_of(s: Value, layer: Value) -> Value:
+        return (s // pieces * sets + layer) * pieces + s % pieces
+
+    def sensitivity(s: Value, coil: Value, tile: Value, layer: Whole) -> Array:
+        if not form.tiled:
+            return turned + (tile % strip * sets + layer) * pitch
         return maps + (((s % map_slices * coils + coil) * tiles + tile) * sets + layer) * width * LANES
 
     def enter(work: Array, s: Value, coil: Value, tile: Value, own: Array) -> None:
@@ -86,7 +101,9 @@ def there_and_back(journey: Journey, form: Form, change: Callable[[Array, Value,
             return
         with when(coil.equals(0)):
             for layer in span(sets):
-                rows.read(s * sets + layer, tile, own + layer * pitch)
+                rows.read(plane_of(s, layer), tile, own + layer * pitch)
+        for layer in () if form.tiled else span(sets):
+            rows.read((s % map_slices * sets + layer) * coils + coil, tile, sensitivity(s, coil, tile, layer), maps)
         pairs = [(own + layer * pitch, sensitivity(s, coil, tile, layer)) for layer in range(sets)]
         for j in map(Lanes, span(0, width * LANES, LANES)):
             first, *others = (product(image[j], weights[j]) for image, weights in pairs)
@@ -104,7 +121,7 @@ def there_and_back(journey: Journey, form: Form, change: Callable[[Array, Value,
                 result[j] += product(work[j], weights[j], conjugate=True)
         with when(coil.equals(coils - 1)):
             for layer in span(sets):
-                rows.write(s * sets + layer, tile, own + layer * pitch)
+                rows.write(plane_of(s, layer), tile, own + layer * pitch)
 
     def change_columns(s: Value, coil: Value) -> None:
         for number in span((along.length + (PAIRS - 1)) // PAIRS):
@@ -141,12 +158,16 @@ class _Rows:
         self.length = 2 * journey.width
         self.pitch = (self.length + (LANES - 1)) // LANES * LANES
 
-    def read(self, plane: Value, tile: Value, target: Array) -> None:
+    def read(self, plane: Value, tile: Value, target: Array, maps: Array | None = None) -> None:
+        """From the source, or from `maps`."""
         live, start = self._place(plane, tile)
         for row in span(live):
             for j in vectors(self.length):
-                values = self.journey.source.load(plane, start + row * self.length, j, self.repeat)
-                values = alternating(values, target.splat(0)) if self.repeat == 2 else values
+                if maps is None:
+                    values = self.journey.source.load(plane, start + row * self.length, j, self.repeat)
+                    values = alternating(values, target.splat(0)) if self.repeat == 2 else values
+                else:
+                    values = (maps + (start + row * self.length))[j]
                 (self.memory + row * self.pitch)[j.whole()] = values
         clear(self.memory, live * self.pitch, PAIRS * self.pitch)
         for k in span(0, self.pitch, LANES):

@@ -1,9 +1,10 @@
 """The one decision whether a kernel may stand in for an update. The loops check nothing themselves."""
 
+import math
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +16,7 @@ from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import PerSlice
 from unrolled_admm.operators.base import Bands, is_builtin
 from unrolled_admm.operators.phase_split import PhaseSplit
-
-if TYPE_CHECKING:
-    from unrolled_admm.kernels.tiles import SampledFFT
+from unrolled_admm.operators.temporal import InBasis
 
 _LARGEST_FILTER = 15
 #: The real and the complex type of each precision that the loops are compiled for.
@@ -64,10 +63,14 @@ def kernels_for(
     elif not is_builtin(operator):
         fits = False
     elif isinstance(operator, Bands):
-        fits = len(duals) == (radius is not None) and _filters_fit(operator, like, duals, radius)
+        bank = operator.bank if isinstance(operator, InBasis) else operator
+        fits = len(duals) == (radius is not None) and is_builtin(bank)
+        if bank.cube:  # it has no fused gradient
+            fits = fits and not wants_gradient(images, factors, duals, radius) and _cube_fits(bank, like, duals, radius)
+        else:
+            fits = fits and _filters_fit(bank, like, duals, radius)
     else:
-        form = getattr(operator, "sampled_fft", None)
-        fits = form is not None and len(duals) == 2 and _transform_fits(form, like, duals)
+        fits = len(duals) == 2 and _transform_fits(operator, like, duals)
     return _kernels() if fits else None
 
 
@@ -118,21 +121,37 @@ def _filters_fit(operator: Bands, image: Tensor, duals: tuple[Tensor, ...], radi
     return _all_are(duals, whole, dtype) and balls and _all_are((radius,), radius.shape, _PRECISIONS[dtype][0])
 
 
-def _transform_fits(form: "SampledFFT", image: Tensor, duals: tuple[Tensor, ...]) -> bool:
-    slices, dtype, maps = image.shape[0], _PRECISIONS[image.dtype][1], form.maps
-    sets, coils = ((), 1) if maps is None else (maps.shape[1:-3], maps.shape[-3])
+def _cube_fits(operator: Bands, image: Tensor, duals: tuple[Tensor, ...], radius: Tensor | None) -> bool:
+    if image.ndim < 4 or radius is None:
+        return image.ndim >= 4
+    whole, real = (*image.shape[:-3], operator.bands, *image.shape[-3:]), _PRECISIONS[image.dtype][0]
+    spread = radius.shape[-3:] in ((1, 1, 1), image.shape[-3:])
+    return spread and _all_are(duals, whole, image.dtype) and _all_are((radius,), radius.shape, real)
+
+
+def _transform_fits(encoding: Any, image: Tensor, duals: tuple[Tensor, ...]) -> bool:
+    sampled = getattr(encoding, "sampled_fft", None)
+    if (form := sampled or (getattr(encoding, "is_toeplitz", False) and encoding.convolution)) in (None, False):
+        return False
+    dtype, maps, outer = _PRECISIONS[image.dtype][1], form.maps, encoding.outer
+    slices = image.shape[0] * math.prod(outer)
     if maps is not None and not (
         len(maps) in (1, slices)
         and _all_are((maps,), (*maps.shape[:-2], *form.shape), dtype)
         and not wants_gradient(maps)
     ):
         return False
+    if image.shape[1:] != encoding.image_shape or image.is_complex() == form.real:
+        return False
+    if sampled is None:
+        same = len(form.tiles) in (1, slices) and form.tiles.dtype is _PRECISIONS[dtype][0]
+        return same and _all_are(duals, image.shape, image.dtype)
     return (
-        image.shape[1:] == (*sets, *form.shape)
-        and image.is_complex() != form.real
-        and len(form.places) in (1, slices)
+        len(form.places) in (1, slices)
         and form.places.numel() > 0
-        and _all_are(duals, (slices, coils, form.places.shape[1]), dtype)
+        and _all_are(
+            duals, (image.shape[0], *[math.prod(outer)] * bool(outer), form.coils, form.places.shape[1]), dtype
+        )
         and has_plan(form.shape[1])
         and (form.lines or has_plan(form.shape[0]))
     )

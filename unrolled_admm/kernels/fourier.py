@@ -1,5 +1,6 @@
 """The whole x₃ step in one loop: the bracket, the coil maps, the FFT, the update of the samples, and the way back."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -9,10 +10,10 @@ from unrolled_admm.kernels.arguments import dense, per_slice
 from unrolled_admm.kernels.buffers import empty_like
 from unrolled_admm.kernels.coil_loop import Form, Journey, there_and_back
 from unrolled_admm.kernels.compiler import Kernel
-from unrolled_admm.kernels.gradients import first_order, inner
+from unrolled_admm.kernels.gradients import first_order
 from unrolled_admm.kernels.tiles import SampledFFT
 from unrolled_admm.kernels.tracing import LANES, Array, Value, clear, span, vectors, when
-from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, inner, scaled
 
 
 class _Samples(NamedTuple):
@@ -60,11 +61,11 @@ def data_step(
     form: SampledFFT, dual: Tensor, image: Tensor | Bracket, data: Tensor, *weights: PerSlice
 ) -> tuple[Tensor, Tensor]:
     """x = factor · (dual + step · K image + data_weight · data) and Kᵀx, for the weights step, data_weight, factor."""
-    journey, out = Journey.of(form, image), empty_like(dual)
+    journey, out = Journey.of(form, image, math.prod(dual.shape[1:-2])), empty_like(dual)
     masks, runs = form.offsets.shape
     samples = _Samples(form.offsets, form.starts, masks, form.starts.shape[1] - 1, runs)
     numbers = per_slice(dual, journey.slices, form.unit, *weights)
-    _step(journey, samples, dense(dual), dense(data), numbers, out, form=Form(form.sets, form.lines, form.real))
+    _step(journey, samples, dense(dual), dense(data), numbers, out, form=Form.of(form))
     return out, journey.out
 
 

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import as_real
-
 
 def wants_gradient(*inputs: object) -> bool:
     """Whether any of these tensors, numbers and tuples of them needs a gradient."""
@@ -15,12 +13,6 @@ def wants_gradient(*inputs: object) -> bool:
         wants_gradient(*value) if isinstance(value, tuple) else getattr(value, "requires_grad", False)
         for value in inputs
     )
-
-
-def inner(first: Tensor, second: Tensor) -> Tensor:
-    """Re⟨first, second⟩ for each slice, without an array of products."""
-    pairs = zip(as_real(first).flatten(1), as_real(second).flatten(1), strict=True)
-    return torch.stack([one @ other for one, other in pairs])
 
 
 class _Final(torch.autograd.Function):

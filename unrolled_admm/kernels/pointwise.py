@@ -10,9 +10,9 @@ from torch import Tensor
 from unrolled_admm.kernels.arguments import dense, letter_of, per_slice, reals
 from unrolled_admm.kernels.buffers import empty_like
 from unrolled_admm.kernels.compiler import Kernel
-from unrolled_admm.kernels.gradients import inner, wants_gradient
+from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, Variable, smaller, span, vectors
-from unrolled_admm.operators.arithmetic import PerSlice, real_dtype, scaled
+from unrolled_admm.operators.arithmetic import PerSlice, inner, real_dtype, scaled
 
 _RUN = 4096  # squares are summed in runs of this length, which keeps the rounding error small
 
@@ -31,13 +31,14 @@ def _combine(terms: tuple[Array, ...], last: Array, weights: Array, out: Array, 
 
 
 @Kernel
-def _squares(terms: tuple[Array, ...], out: Array, slices: Value, length: Value) -> None:
+def _squares(terms: tuple[Array, ...], less: Array | None, out: Array, slices: Value, length: Value) -> None:
     for s in span(slices):
         squares = Variable(out.splat(0))
         for start in span(0, length, _RUN):
             run = Variable(out.splat(0))
             for j in vectors(smaller(length - start, _RUN)):
                 total = _total(terms, s * length + start, j)
+                total = total if less is None else total - (less + (s * length + start))[j]
                 run.value += total * total
             squares.value += run.value
         out[Lanes(s * LANES)] = squares.value
@@ -82,6 +83,11 @@ def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     return _tensor(_norms(terms), terms[0])
 
 
+def distance(first: Tensor, second: Tensor) -> Tensor:
+    """‖first − second‖ for each slice."""
+    return _tensor(_norms((first,), dense(second)), first)
+
+
 def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
     """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
     rows = zip(per_slice(data, len(data), sigma), _norms((violation,)), _norms((data,)), _norms(terms), strict=True)
@@ -92,10 +98,10 @@ def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Te
     return _tensor(new, data)
 
 
-def _norms(terms: tuple[Tensor, ...]) -> list[float]:
+def _norms(terms: tuple[Tensor, ...], less: Tensor | None = None) -> list[float]:
     slices = terms[0].shape[0]
     out = array(letter_of(terms[0]), [0.0]) * (slices * LANES)
-    _squares(tuple(map(dense, terms)), out, slices, reals(terms[0]) // slices)
+    _squares(tuple(map(dense, terms)), less, out, slices, reals(terms[0]) // slices)
     return [math.sqrt(sum(out[start : start + LANES])) for start in range(0, len(out), LANES)]
 
 

@@ -57,6 +57,13 @@ class Radii(NamedTuple):
     planes: Any
     rows: Any
 
+    def load(
+        self, s: Value, ball: Whole, balls: int, row: Value, j: Lanes, length: Value, parts: int, uniform: bool
+    ) -> Value:
+        """In a kernel: those of a vector of one ball's row."""
+        at = (smaller(s, self.planes - 1) * balls + ball) * self.rows + smaller(row, self.rows - 1)
+        return self.values[at] if uniform else (self.values.repeated(parts) + at * length)[j]
+
 
 def row_layout(length: int, size: int) -> tuple[int, int]:
     """The pitch and the margin. An odd number of vectors keeps rows from competing for cache sets."""
@@ -64,7 +71,7 @@ def row_layout(length: int, size: int) -> tuple[int, int]:
     return (-(-length // LANES) + 2 * margin | 1) * LANES, margin * LANES
 
 
-class _Ring:
+class Ring:
     """`size` rows, or groups of rows, that move down the image. Each row goes on periodically at both ends."""
 
     def __init__(self, memory: Array, planes: Planes, size: int, parts: int, depth: int = 1) -> None:
@@ -142,7 +149,7 @@ def sweep(
     (bands, size, origin, group), (count, height, length, pitch, _) = filters, planes
     reach, area, together = size - 1, height * length, _together(bands, _MOST_BANDS)
     # `sums` has, for each row of Aᵀ out that is being made, the share of each column of the filters.
-    window, sums = _Ring(memory, planes, size, parts), _Ring(memory + size * pitch, planes, size, parts, size)
+    window, sums = Ring(memory, planes, size, parts), Ring(memory + size * pitch, planes, size, parts, size)
 
     def make_coefficients(s: Value, i: Value, top: Value, first: Value) -> None:
         """Row i of the bands from `first` on."""
@@ -159,10 +166,10 @@ def sweep(
             for band in range(0, together, group):
                 ball, members = (first + band) // group, slice(band, band + group)
                 pixel_row = (s * (bands // group) + ball) * area + i * length
-                values += _pointwise(
+                values += pointwise(
                     mode,
                     [total.value for total in found[members]],
-                    None if radii is None else _radius(radii, s, ball, bands // group, i, j, length, parts, uniform),
+                    radii and radii.load(s, ball, bands // group, i, j, length, parts, uniform),
                     [] if saved is None else [saved + row for row in rows[members]],
                     None if per_pixel is None else per_pixel.repeated(parts) + pixel_row,
                     j,
@@ -201,14 +208,7 @@ def sweep(
                     finish_row(out_image + (s * area + row * length), top, turn >= 2 * reach)
 
 
-def _radius(
-    radii: Radii, s: Value, ball: Value, balls: int, i: Value, j: Lanes, length: Value, parts: int, uniform: bool
-) -> Value:
-    row = (smaller(s, radii.planes - 1) * balls + ball) * radii.rows + smaller(i, radii.rows - 1)
-    return radii.values[row] if uniform else (radii.values.repeated(parts) + row * length)[j]
-
-
-def _pointwise(
+def pointwise(
     mode: int, values: list[Value], radius: Any, saved: list[Array], per_pixel: Any, j: Lanes, parts: int
 ) -> list[Value]:
     """What the mode does to the coefficients of one ball."""
@@ -242,7 +242,7 @@ def taps_gradient(
 ) -> None:
     """Add the gradient of ⟨dual, A source⟩ with respect to A's taps to `sums` (bands, size, size, LANES)."""
     (bands, size, origin, _), (count, height, length, _, _) = filters, planes
-    window, together = _Ring(memory, planes, size, parts), _together(bands, (REGISTERS - 2) // (size + 1))
+    window, together = Ring(memory, planes, size, parts), _together(bands, (REGISTERS - 2) // (size + 1))
     for s in span(count):
         for turn in span(height + size - 1):
             top = window.take_in(source, s, turn)

@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled_admm.kernels.arguments import dense
 from unrolled_admm.kernels.fft import frequencies
 from unrolled_admm.kernels.pairs import PAIRS
+
+_MOST_TILED = 2**24
 
 
 def tile_count(length: int) -> int:
@@ -44,12 +47,14 @@ class Transform:
         self.shape, self.grid, self.maps, self.lines, self.real = shape, grid, maps, lines, real
         self.sets = 1 if maps is None or maps.ndim == 4 else maps.shape[1]
         self.coils = 1 if maps is None else maps.shape[-3]
+        #: Whether the maps are stored a second time, as tiles. That is a little quicker than turning them on the way.
+        self.tiled = maps is not None and maps.numel() <= _MOST_TILED
 
     @cached_property
-    def tiled_maps(self) -> Tensor | None:
-        """(S or 1, C, tiles, sets, W, PAIRS)."""
-        if self.maps is None:
-            return None
+    def stored_maps(self) -> Tensor | None:
+        """The maps in C order, or if `tiled` as (S or 1, C, tiles, sets, W, PAIRS)."""
+        if self.maps is None or not self.tiled:
+            return None if self.maps is None else dense(self.maps)
         (height, width), whole = self.shape, self.shape[0] // PAIRS
         maps = self.maps.detach().reshape(len(self.maps), self.sets, self.coils, height, width)
         tiled = maps.new_empty(len(maps), self.coils, tile_count(height), self.sets, width, PAIRS)

@@ -1,22 +1,26 @@
 """The twins of the functions in `solver.updates`, for arguments that `dispatch.kernels_for` has accepted."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
-from unrolled_admm.kernels import filtering, fourier
+from unrolled_admm.kernels import convolution, filtering, fourier, volume
 from unrolled_admm.kernels.gradients import wants_gradient
-from unrolled_admm.kernels.pointwise import combine, next_sigma, norm_of_sum
+from unrolled_admm.kernels.pointwise import combine, distance, next_sigma, norm_of_sum
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
 from unrolled_admm.operators.phase_split import PhaseSplit
+from unrolled_admm.operators.temporal import InBasis
 
-__all__ = ["combine", "data_step", "energies", "next_sigma", "norm_of_sum", "projected_step"]
+__all__ = ["combine", "data_step", "distance", "energies", "next_sigma", "norm_of_sum", "projected_step"]
 
 
 def energies(operator: Any, image: Tensor) -> Tensor:
     if isinstance(operator, PhaseSplit):
         return energies(operator.bank, operator.split(image)).flatten(-4, -3)
-    return filtering.energies(operator.stencil, image)
+    if isinstance(operator, InBasis):
+        return energies(operator.bank, operator.split(image))
+    return volume.energies(operator, image) if operator.cube else filtering.energies(operator.stencil, image)
 
 
 def projected_step(
@@ -26,8 +30,14 @@ def projected_step(
         parts = operator.split(_summed(bracket, step))
         dual, parts = projected_step(operator.bank, operator.by_part(dual), parts, 1.0, operator.by_part(radius))
         return dual.flatten(-4, -3), operator.join(parts)
-    if dual.ndim > 4 and radius.shape[:-3].numel() > 1:
-        radius = radius.expand(*dual.shape[:-3], -1, -1, -1)
+    if isinstance(operator, InBasis):
+        dual, components = projected_step(operator.bank, dual, operator.split(_summed(bracket, step)), 1.0, radius)
+        return dual, operator.join(components)
+    axis = operator.component_axis
+    if dual.ndim + axis > 1 and radius.shape[:axis].numel() > 1:
+        radius = radius.expand(*dual.shape[:axis], *[-1] * -axis)
+    if operator.cube:
+        return volume.projected_step(operator, dual, bracket, step, radius)
     stencil = operator.stencil
     if wants_gradient(dual, bracket, step, radius, stencil.taps):
         return filtering.differentiable_step(stencil, dual, _summed(bracket, step), radius)
@@ -37,7 +47,12 @@ def projected_step(
 def data_step(
     encoding: Any, dual: Tensor, bracket: Tensor | Bracket, data: Tensor, *weights: PerSlice
 ) -> tuple[Tensor, Tensor]:
-    form = encoding.sampled_fft
+    form, (step, data_weight, factor) = encoding.sampled_fft, weights
+    if form is None:  # the Toeplitz form, whose x₃ is its own image
+        source = _summed(bracket) if wants_gradient(bracket) else bracket
+        product = convolution.apply(encoding.convolution, source, math.prod(encoding.outer))
+        dual = combine((dual,), factor, combine((product,), step, data, data_weight), factor)
+        return dual, dual
     if wants_gradient(dual, bracket, data, weights):
         return fourier.differentiable_step(form, dual, _summed(bracket), data, *weights)
     return fourier.data_step(form, dual, bracket, data, *weights)

@@ -17,11 +17,10 @@ from torch.optim.lr_scheduler import LambdaLR
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.self_supervision import Exercise
-from unrolled_admm.mri.pieces import strips
+from unrolled_admm.mri.geometry import Arrays
+from unrolled_admm.mri.pieces import has_strips, strips
 from unrolled_admm.mri.sampling.held_out import held_out
-from unrolled_admm.mri.sampling.layout import is_line_mask
 from unrolled_admm.mri.scale import divided, largest_part
-from unrolled_admm.mri.shapes import Arrays
 from unrolled_admm.operators.arithmetic import energy
 
 _SLICES = 3
@@ -87,7 +86,7 @@ def adapt(
     for step in range(1, most + 1):
         scan = pieces[step % len(pieces)].scan
         optimiser.zero_grad()
-        _error(tuned, scan, held_out(scan.mask, _STEP_SHARE, rng), real).log().sum().backward()
+        _error(tuned, scan, held_out(scan, _STEP_SHARE, rng), real).log().sum().backward()
         torch.nn.utils.clip_grad_norm_(tuned.parameters(), 1.0)
         optimiser.step()
         schedule.step()
@@ -110,15 +109,17 @@ def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
     """The brightest parts of the scan that have samples to spare."""
     scale = torch.cat([largest_part(each.kspace) for each in slices]).amax(0, keepdim=True)
     parts: list[Arrays] = []
-    for kspace, mask, maps, _ in slices:
+    for scan in slices:
         # The copies are ordinary tensors, also if the caller works in inference mode.
-        parts += _strips(
-            Arrays(divided(kspace * mask[:, None], scale), mask.clone(), None if maps is None else maps.clone())
+        kspace, maps = (
+            divided(scan.kspace * scan.mask[:, None], scale),
+            None if scan.maps is None else scan.maps.clone(),
         )
+        parts += _strips(scan._replace(kspace=kspace, mask=scan.mask.clone(), maps=maps))
     powers = [float(energy(part.kspace).sum()) for part in parts]
     pieces = []
     for index in np.argsort(powers)[::-1][:_MOST_PIECES]:
-        stop = held_out(parts[index].mask, _STOP_SHARE, rng)
+        stop = held_out(parts[index], _STOP_SHARE, rng)
         if powers[index] > 0.05 * max(powers) and stop.any():
             pieces.append(_Piece(parts[index]._replace(mask=parts[index].mask & ~stop), stop))
     return pieces
@@ -126,7 +127,7 @@ def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
 
 def _strips(scan: Arrays) -> list[Arrays]:
     height, width = scan.kspace.shape[2:]
-    count = max(round(height * width / _STRIP_PIXELS), 1) if is_line_mask(scan.mask) else 1
+    count = max(round(height * width / _STRIP_PIXELS), 1) if has_strips(scan) else 1
     if count == 1:
         return [scan]
     size = height // count // 4 * 4 or 1

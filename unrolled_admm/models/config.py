@@ -69,6 +69,7 @@ class ModelConfig:
     wavelet: str = "haar"
     levels: int = 1
     regularizer: RegularizerConfig | None = None
+    temporal_level: float = 0.03
 
     data_term: str = "equality"
     gamma: float = 3e-4
@@ -106,6 +107,8 @@ class ModelConfig:
             _check_choice("a key of learn", name, STEPS + WEIGHTS)
             _check_choice(f"learn.{name}", sharing, _SHARING)
         object.__setattr__(self, "learn", {name: self.learn.get(name, "fixed") for name in STEPS + WEIGHTS})
+        if self.temporal_level == 0:
+            raise InputError("temporal_level=0 must be above 0")
         if self.coil_noise == 0:
             raise InputError("coil_noise=0 must be above 0, or null")
         if self.layers is None and (self.regularizer or set(self.learn.values()) != {"fixed"}):

@@ -9,15 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.models import reweighting
 from unrolled_admm.models.config import STEPS, ModelConfig
 from unrolled_admm.models.recomputation import checkpointed
 from unrolled_admm.models.scalar_table import ScalarTable
-from unrolled_admm.models.schedule import LayerWeights, follows_noise, noise_factor, scalar_per_layer
+from unrolled_admm.models.schedule import LayerWeights, follows_noise, noise_factor, scalar_per_layer, volume_bands
 from unrolled_admm.models.weight_models import Context, Factors, make_weight_model
+from unrolled_admm.mri.axes import fit_any
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.measurement import Measurement, Wishes, measure
-from unrolled_admm.mri.shapes import Arrays, fit_scan
+from unrolled_admm.mri.shapes import fit_scan
+from unrolled_admm.mri.volumes import Turn, as_slices, by_planes
 from unrolled_admm.operators import FiniteDifference, Wavelet
 from unrolled_admm.operators.arithmetic import scaled
+from unrolled_admm.operators.base import VOLUME
 from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.problem import Problem
@@ -69,23 +74,48 @@ class Network(nn.Module):
         self._frozen: Layer = kind(sigma=config.frozen_sigma, tau2=1.0, tau3=1.0)
 
     def forward(
-        self, kspace: Tensor | Measurement, mask: Tensor | None = None, maps: Tensor | None = None, real: bool = False
+        self,
+        kspace: Tensor | Measurement,
+        mask: Tensor | None = None,
+        maps: Tensor | None = None,
+        real: bool = False,
+        **geometry: Any,
     ) -> Tensor:
-        """The image in the input's scale, differentiably. It takes the arrays of `reconstruct`, or a measurement."""
+        """The image in the input's scale, differentiably. It takes the arrays of `reconstruct`, or a measurement.
+
+        `geometry` is for its keywords `axes`, `trajectory` and `shape`.
+        """
         if isinstance(kspace, Measurement):
-            if mask is not None or maps is not None or real:
+            if mask is not None or maps is not None or real or geometry:
                 raise InputError("a measurement already holds its mask, its maps and whether the image is real")
             return self.result(*self.solutions(kspace)[0], kspace)
-        arrays = fit_scan(kspace, mask, maps)
-        measurement = self._measure(arrays, real)
-        image = self.result(*self.solutions(measurement)[0], measurement)
-        return image[0] if arrays.single else image
+        scan, outer = fit_any(kspace, mask, maps, **geometry)
+        prepared, turn = self.prepared(scan)
+        measurement = self.measure_scan(prepared, real)
+        return turn.undo(self.result(*self.solutions(measurement)[0], measurement)).reshape(*outer, *scan.plane)
 
     def measure(
         self, kspace: Tensor, mask: Tensor | None = None, maps: Tensor | None = None, real: bool = False
     ) -> Measurement:
-        """K, b and their scale, as this model wants them."""
-        return self._measure(fit_scan(kspace, mask, maps), real)
+        """K, b and their scale for 2-D Cartesian slices, as this model wants them."""
+        return self.measure_scan(fit_scan(kspace, mask, maps), real)
+
+    def prepared(self, scan: Arrays, *, by_plane: bool = False) -> tuple[Arrays, Turn]:
+        """A series or a volume in the form that this model solves, and how its axes were exchanged for that."""
+        scan, turn = by_planes(scan)
+        if scan.geometry.planes > 1 and (by_plane or self.regularizer is not None):
+            scan = as_slices(scan, "by_plane=true" if by_plane else "a learned regulariser")
+        return scan, turn
+
+    def measure_scan(self, scan: Arrays, real: bool) -> Measurement:
+        """The measurement of a `prepared` scan."""
+        config, coils = self.config, scan.kspace.shape[1]
+        if scan.maps is None and coils > 1:
+            raise InputError(f"k-space of {coils} coils needs coil maps here; reconstruct estimates them")
+        iterations = config.start_iterations if config.start == "least_squares" else 0
+        toeplitz = not config.sigma_rule and config.data_term != "ball"  # those need the size of Ku − b
+        wishes = Wishes(config.normalise, config.coil_noise is not None, iterations, config.fused, toeplitz)
+        return measure(scan, wishes, real=real)
 
     @property
     def has_own_forward(self) -> bool:
@@ -119,6 +149,11 @@ class Network(nn.Module):
     def first_stage(self, measurement: Measurement) -> Stage:
         """The start, before any layer."""
         terms = dict(self._terms)
+        if measurement.encoding.depth > 1:
+            terms |= {
+                "difference": FiniteDifference(VOLUME),
+                "wavelet": Wavelet(self.config.wavelet, self.config.levels, VOLUME),
+            }
         if self.regularizer is not None:
             terms["wavelet"] = self.regularizer.operator(measurement)
         problem = Problem(measurement.encoding, measurement.data, fused=self.config.fused, **terms)
@@ -129,12 +164,18 @@ class Network(nn.Module):
     def advance(self, stage: Stage, measurement: Measurement, start: int, stop: int) -> Stage:
         """Make the iterations [start, stop), counted from 0. Past the last layer the problem is frozen."""
         for index in range(start, stop):
-            state, problem, factors = self._pose(stage, measurement, index) if index < len(self.layers) else stage
+            state, problem, factors = (
+                self._pose(stage, measurement, index) if self._poses(measurement, index) else stage
+            )
             if index == self.config.layers and isinstance(problem.data_term, Penalty):
                 # Stopping after a few layers holds noise back. The frozen problem needs a larger γ to do the same.
                 problem = replace(problem, data_term=Penalty(self.config.frozen_gain * problem.data_term.gamma))
             stage = Stage(self.layer_at(index)(state, problem), problem, factors)
         return stage
+
+    def last_change(self, measurement: Measurement) -> int:
+        """The number of iterations after which the problem stays fixed."""
+        return self.config.layers or (reweighting.RENEWALS[-1] + 1 if measurement.encoding.is_series else 0)
 
     def layer_at(self, index: int) -> Layer:
         """The layer that makes iteration `index`."""
@@ -156,13 +197,13 @@ class Network(nn.Module):
         return state.with_image(state.image - term.violation(misfit(problem, state.image).image, state.data.image))
 
     def result(self, image: Tensor, problem: Problem, measurement: Measurement, known: Block | None = None) -> Tensor:
-        """The solver's image as the user gets it: (S, H, W), in the input's scale. Its misfit may be `known`."""
-        residual = None
-        if self.config.restore_samples and measurement.data.shape[1] > 1:
+        """The solver's image as the user's planes (N, H, W), in the input's scale. Its misfit may be `known`."""
+        encoding, residual = measurement.encoding, None
+        if self.config.restore_samples and encoding.coils > 1 and encoding.is_cartesian:
             # What the maps leave unexplained is mostly signal in a quiet scan, and mostly noise in a noisy one.
             share = 1 / (1 + (measurement.noise / _NOISY).square())
             residual = Block(*(scaled(each, -share) for each in known or misfit(problem, image)))
-        return scaled(measurement.encoding.joined(image, residual), measurement.scale)
+        return scaled(encoding.joined(image, residual), measurement.scale).flatten(0, -3)
 
     def scalars(self) -> dict[str, Tensor]:
         """Each scalar's value in each layer: (layers,), or (layers, bands) for `lam`."""
@@ -174,24 +215,28 @@ class Network(nn.Module):
         for name, rows in values.items():
             self.config = table.write(name, rows, self.config)
 
-    def _measure(self, arrays: Arrays, real: bool) -> Measurement:
-        config, coils = self.config, arrays.kspace.shape[1]
-        if arrays.maps is None and coils > 1:
-            raise InputError(f"k-space of {coils} coils needs coil maps here; reconstruct estimates them")
-        iterations = config.start_iterations if config.start == "least_squares" else 0
-        wishes = Wishes(config.normalise, config.coil_noise is not None, iterations, config.fused)
-        return measure(arrays, wishes, real=real)
+    def _poses(self, measurement: Measurement, index: int) -> bool:
+        """Whether the problem changes before this iteration."""
+        renews = self.config.layers is None and measurement.encoding.is_series and index in reweighting.RENEWALS
+        return renews or index < len(self.layers)
 
     def _pose(self, stage: Stage, measurement: Measurement, index: int) -> Stage:
         """Set the weights of the problem for this layer."""
         state, problem, factors = stage
-        weights: Any = self.schedule[index]
-        mu, lam = weights.value("mu", measurement), weights.value("lam", measurement)[:, None, None]
+        weights: Any = self.schedule[min(index, len(self.schedule) - 1)]
+        mu, lam = weights.value("mu", measurement), weights.value("lam", measurement)
+        lam = volume_bands(lam)[:, None, None, None] if measurement.encoding.depth > 1 else lam[:, None, None]
         term = weights.data_term(measurement)
         if follows_noise(self.config, measurement):
             factor = noise_factor(self.config, measurement).reshape(-1, *[1] * state.image.ndim)
             mu, lam = mu * factor, lam * factor
-        if self.regularizer is not None and self.config.regularizer:
+        if measurement.encoding.is_series:
+            if index in reweighting.RENEWALS:
+                state, problem, found = reweighting.renewed(state, problem, self.config.temporal_level)
+                factors = Factors(reweighting.TV_SHARE, found)
+            assert factors is not None
+            mu, lam = mu * factors.mu, lam * factors.lam
+        elif self.regularizer is not None and self.config.regularizer:
             every = self.config.regularizer.renew_every
             if index % every == 0:
                 context = Context(index // every, problem, measurement)

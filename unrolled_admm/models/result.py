@@ -1,6 +1,6 @@
 """What a reconstruction returns, and how it is put together from the solver's batches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -34,10 +34,12 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """What `reconstruct` returns. Arrays are NumPy or torch like the input; all but `image` have an entry per slice.
+    """What `reconstruct` returns. Arrays are NumPy or torch like the input; all but `image` have an entry per problem.
+
+    A problem is a slice, or a whole series or volume unless that was solved plane by plane.
 
     Attributes:
-        image: (H, W) or (S, H, W), in the input's scale.
+        image: with the axes of k-space but that of the coils, in the input's scale.
         iterations: how many were run.
         residuals: the KKT residuals of the result, at the solver's scale.
         stop_reasons: "iterations", "layers", "settled", "rel_err", "rlne", "kkt", "cap" or "no_signal".
@@ -63,13 +65,15 @@ class Reconstruction:
 
 def of_solution(network: Network, measurement: Measurement, found: Solution, *, weights: bool) -> Reconstruction:
     """The result for one batch."""
-    data, sets = measurement.data, set_counts(measurement.encoding.maps, len(measurement.data))
-    error = norm(found.misfit.dual)
-    level = measurement.noise
-    if data.shape[1] > 1 and data.shape[2]:
+    data, encoding = measurement.samples, measurement.encoding
+    sets = set_counts(encoding.maps, len(data))
+    misfit = encoding.explicit(found.image) - data if encoding.is_toeplitz else found.misfit.dual
+    error, level = norm(misfit), measurement.noise
+    if encoding.coils > 1 and encoding.is_cartesian and data.shape[-1]:
         # Both are upper estimates. A fault leaves most of the misfit to a few samples, and hardly moves its median.
-        level = level.minimum(median_level(found.misfit.dual, (data != 0).any(1, keepdim=True)))
-    noise = level * (measurement.encoding.counts.to(error) * data.shape[1]).sqrt()
+        by_coil = (each.movedim(-2, 1).flatten(2) for each in (misfit, (data != 0).any(-2, keepdim=True)))
+        level = level.minimum(median_level(*by_coil))
+    noise = level * (encoding.counts.to(error) * encoding.coils).sqrt()
     ratio = torch.where(noise > 0, error / noise, 0)
     rows = zip(ratio.tolist(), (error > _NEGLIGIBLE * norm(data)).tolist(), sets, strict=True)
     return Reconstruction(
@@ -109,21 +113,35 @@ def set_counts(maps: Tensor | None, slices: int) -> tuple[int, ...]:
     """For each slice, the number of its sets of maps. A later set that is zero does not count."""
     if maps is None or maps.ndim == 4:
         return (int(maps is not None),) * slices
-    return tuple((1 + (maps[:, 1:] != 0).flatten(2).any(2).sum(1)).expand(slices).tolist())
+    return tuple(
+        (1 + (maps[:, 1:] != 0).flatten(2).any(2).sum(1))
+        .reshape(min(len(maps), slices), -1)
+        .amax(1)
+        .expand(slices)
+        .tolist()
+    )
 
 
-def joined(parts: list[Reconstruction], *, as_numpy: bool, single: bool) -> Reconstruction:
+def as_numpy(values: Any) -> Any:
+    """A result with NumPy arrays in place of its tensors."""
+    if isinstance(values, Reconstruction):
+        return replace(values, **{name: as_numpy(value) for name, value in vars(values).items()})
+    if isinstance(values, Weights | Residuals):
+        return type(values)(*map(as_numpy, values))
+    return values.cpu().numpy() if isinstance(values, Tensor) else values
+
+
+def joined(parts: list[Reconstruction]) -> Reconstruction:
     """The results of all batches as one."""
 
     def join(tensors: Any) -> Any:
-        whole = torch.cat(list(tensors))
-        return whole.cpu().numpy() if as_numpy else whole
+        return torch.cat(list(tensors))
 
     image, weights = join(part.image for part in parts), None
     if maps := [part.weights for part in parts if part.weights]:
         weights = Weights(join([maps[0].filters]), join(item.mu for item in maps), join(item.lam for item in maps))
     return Reconstruction(
-        image[0] if single else image,
+        image,
         join(part.iterations for part in parts),
         Residuals(*map(join, zip(*(part.residuals for part in parts), strict=True))),
         tuple(reason for part in parts for reason in part.stop_reasons),

@@ -8,19 +8,19 @@ from torch import Tensor
 
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.solve import solve
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.mri.scale import divided
-from unrolled_admm.mri.shapes import Arrays
 from unrolled_admm.operators.arithmetic import energy, scaled
 
 
 class Exercise:
-    """A scan without its `hidden` samples, as the `measurement` that a network is given."""
+    """A prepared scan without its `hidden` samples, as the `measurement` that a network is given."""
 
     def __init__(self, network: Network, scan: Arrays, hidden: Tensor, *, real: bool) -> None:
         self.network = network
-        self.measurement: Measurement = network.measure(scan.kspace, as_lines(scan.mask & ~hidden), scan.maps, real)
+        self.measurement: Measurement = network.measure_scan(scan._replace(mask=as_lines(scan.mask & ~hidden)), real)
         self.unseen = self.measurement.encoding.under(as_lines(hidden))
         self.answer = divided(self.unseen.pack(scan.kspace), self.measurement.data_scale)
 

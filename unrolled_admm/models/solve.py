@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.schedule import follows_noise
 from unrolled_admm.mri.measurement import Measurement
@@ -68,7 +67,7 @@ def solve(
 
     `reference` is in the input's scale.
     """
-    stopping, recorder = _stopping(network.config, measurement, iterations, converge), _Recorder(measurement, reference)
+    stopping, recorder = _stopping(network, measurement, iterations, converge), _Recorder(measurement, reference)
     stage, done, seconds = network.first_stage(measurement), 0, 0.0
     signal, kept = (measurement.data != 0).flatten(1).any(1).tolist(), None
     stops: dict[int, tuple[int, str]] = {}
@@ -97,23 +96,27 @@ def solve(
     return Solution(state.image, error, problem, counts, names, residuals, curves)
 
 
-def _stopping(config: ModelConfig, measurement: Measurement, iterations: int | None, converge: bool) -> Stopping:
+def _stopping(network: Network, measurement: Measurement, iterations: int | None, converge: bool) -> Stopping:
+    config, fixed = network.config, network.last_change(measurement)
     if iterations is not None:
         return Stopping((iterations, "iterations"))
     if converge:
-        layers = config.layers or 0
-        return Stopping((max(config.max_iterations, layers + 1), "cap"), after=layers, kkt=config.stop_kkt)
+        return Stopping((max(config.max_iterations, fixed + 1), "cap"), after=fixed, kkt=config.stop_kkt)
     if config.layers:
         return Stopping((config.layers, "layers"))
     step, change = None, config.stop_change
     if config.stop_noise is not None:
-        step = config.stop_noise * measurement.noise * math.prod(measurement.encoding.shape) ** 0.5
+        step = (
+            config.stop_noise
+            * measurement.noise
+            * math.prod([*measurement.encoding.outer, *measurement.encoding.shape]) ** 0.5
+        )
         if follows_noise(config, measurement):
             change = change and change * _SEVERAL_COILS
         else:
             step = step * (measurement.noise > _MOSTLY_NOISE)
     cap = (config.max_iterations, "cap")
-    return Stopping(cap, rlne=config.stop_rlne, change=change, step=step, rel_err=config.stop_rel_err)
+    return Stopping(cap, fixed, rlne=config.stop_rlne, change=change, step=step, rel_err=config.stop_rel_err)
 
 
 class _Recorder:
@@ -121,7 +124,8 @@ class _Recorder:
 
     def __init__(self, measurement: Measurement, reference: Tensor | None) -> None:
         self.encoding = measurement.encoding
-        self.reference = None if reference is None else divided(reference, measurement.scale)
+        shape = (-1, *self.encoding.outer, *self.encoding.shape)
+        self.reference = None if reference is None else divided(reference.reshape(shape), measurement.scale)
         self.seconds: list[float] = []
         self.rows: list[Tensor] = []
 

@@ -10,68 +10,82 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.mri.encoding import Encoding
+from unrolled_admm.mri.fft import ifftc
 from unrolled_admm.mri.noise_level import coil_level, outer_level
 from unrolled_admm.mri.sampling.layout import as_lines
+from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import scaled
-from unrolled_admm.operators.base import PLANE
 
 
 class Cartesian(Encoding, builtin=True):
     """Images → (S, C, H·W), zero where nothing is sampled. No shape depends on a value, which suits a GPU.
 
-    `mask` is boolean and centred: (S or 1, H, W), or (S or 1, 1, W) for whole columns.
+    `mask` is boolean and centred: (S or 1, H, W), or (S or 1, 1, W) for whole columns. With a `grid` (D, H, W), an
+    image is (D·H, W), and k-space and the mask have D planes for each.
     """
 
     def __init__(
         self,
         mask: Tensor,
-        shape: tuple[int, int],
+        grid: tuple[int, ...],
         maps: Tensor | None = None,
         *,
         real: bool,
         squared_norm: float | None,
     ) -> None:
         super().__init__(maps, real=real, squared_norm=squared_norm)
-        self.mask, self.shape, self.orthonormal_rows = mask, shape, maps is None and not real
-        self.axes = (-1,) if mask.shape[1] == 1 else PLANE
-        self.unit = math.prod([shape[axis] for axis in self.axes]) ** -0.5
-        self._sampled = torch.fft.ifftshift(mask, PLANE).expand(-1, *shape).flatten(1)
+        self.grid, self.shape = grid, (math.prod(grid[:-1]), grid[-1])
+        self.orthonormal_rows, self._all = maps is None and not real, tuple(range(-len(grid), 0))
+        self.axes = (-1,) if len(grid) == 2 and mask.shape[1] == 1 else self._all
+        self.unit = math.prod([grid[axis] for axis in self.axes]) ** -0.5
+        mask = mask.expand(max(len(mask), math.prod(grid[:-2])), *grid[-2:]).reshape(-1, *grid)
+        self._sampled = torch.fft.ifftshift(mask, self._all).flatten(1)
         self.counts = self._sampled.sum(1)
+        self.rate = self.counts.to(torch.float64 if mask.is_cpu else torch.float32) / math.prod(grid)
 
     def pack(self, kspace: Tensor) -> Tensor:
-        spectrum = torch.fft.ifftshift(kspace, PLANE)
         if len(self.axes) == 1:
-            spectrum = torch.fft.fftshift(torch.fft.ifft(spectrum, dim=-2, norm="ortho"), -2)
+            kspace = torch.fft.fftshift(ifftc(kspace, (-2,)), -2)
         # The plain FFT sees the image half a field of view from its origin, which turns the phase.
-        turns = kspace.real.new_zeros(self.shape)
+        turns = kspace.real.new_zeros(self.grid)
         for axis in self.axes:
-            length = self.shape[axis]
+            length = self.grid[axis]
             steps = torch.arange(length, device=kspace.device) * (length // 2) % length
             turns = turns + (steps.to(turns) / length).reshape(-1, *[1] * (-1 - axis))
         turns = self._keep(turns.flatten()[None, None]) * (-2 * math.pi)
-        return self._keep(spectrum.flatten(2)) * torch.complex(turns.cos(), turns.sin())
+        return self._keep_centred(kspace) * torch.complex(turns.cos(), turns.sin())
 
-    def noise_level(self, kspace: Tensor, *, between_coils: bool) -> Tensor:
-        rows, columns = ((torch.arange(n, device=kspace.device) - n // 2) / n for n in self.shape)
-        distance = (rows[:, None].square() + columns.square())[None, None]
-        samples, distance = (self._keep(torch.fft.ifftshift(each, PLANE).flatten(2)) for each in (kspace, distance))
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        distance = kspace.real.new_zeros(self.grid, dtype=torch.float32)
+        for axis, length in zip(self._all, self.grid, strict=True):
+            steps = (torch.arange(length, device=kspace.device) - length // 2) / length
+            distance = distance + steps.square().reshape(-1, *[1] * (-1 - axis))
+        samples, distance = self._keep_centred(kspace), self._keep_centred(distance.reshape(-1, 1, *self.grid[-2:]))
         if not samples.shape[2]:
-            return kspace.real.new_zeros(len(kspace))
-        return (coil_level if between_coils else outer_level)(samples, distance[:, 0])
+            return kspace.real.new_zeros(len(samples))
+        return (coil_level if between_coils else outer_level)(divided(samples, scale), distance[:, 0])
 
     def under(self, mask: Tensor) -> Encoding:
-        return type(self)(mask, self.shape, self.maps, real=self.real, squared_norm=self.squared_norm)
+        return type(self)(mask, self.grid, self.maps, real=self.real, squared_norm=self.squared_norm)
 
     def _sample(self, coils: Tensor) -> Tensor:
-        return scaled(self._keep(torch.fft.fftn(coils, dim=self.axes).flatten(2)), self.unit)
+        return scaled(
+            self._keep(torch.fft.fftn(coils.reshape(*coils.shape[:2], *self.grid), dim=self.axes).flatten(2)), self.unit
+        )
 
     def _fill(self, samples: Tensor) -> Tensor:
-        spectrum = self._spread(scaled(samples, self.unit)).unflatten(2, self.shape)
-        return torch.fft.ifftn(spectrum, dim=self.axes, norm="forward")
+        spectrum = self._spread(scaled(samples, self.unit)).unflatten(2, self.grid)
+        return torch.fft.ifftn(spectrum, dim=self.axes, norm="forward").flatten(2, -2)
 
     def _keep(self, spectrum: Tensor) -> Tensor:
         """The samples of a flat, uncentred spectrum."""
         return torch.where(self._sampled[:, None], spectrum, 0)
+
+    def _keep_centred(self, kspace: Tensor) -> Tensor:
+        """The same of the planes of centred k-space."""
+        if len(self.grid) == 3:
+            kspace = kspace.unflatten(0, (-1, self.grid[0])).transpose(1, 2)
+        return self._keep(torch.fft.ifftshift(kspace, self._all).flatten(2))
 
     def _spread(self, samples: Tensor) -> Tensor:
         """The adjoint of `_keep`."""
@@ -84,22 +98,31 @@ class CompactCartesian(Cartesian, builtin=True):
     def __init__(
         self,
         mask: Tensor,
-        shape: tuple[int, int],
+        grid: tuple[int, ...],
         maps: Tensor | None = None,
         *,
         real: bool,
         squared_norm: float | None,
     ) -> None:
-        super().__init__(as_lines(mask), shape, maps, real=real, squared_norm=squared_norm)
+        super().__init__(as_lines(mask), grid, maps, real=real, squared_norm=squared_norm)
         from unrolled_admm.kernels.tiles import SampledFFT  # and with it LLVM, which no other device needs
 
-        self.sampled_fft = SampledFFT(shape, self._sampled, maps, lines=len(self.axes) == 1, real=real, unit=self.unit)
+        self.sampled_fft = SampledFFT(
+            self.shape, self._sampled, maps, lines=len(self.axes) == 1, real=real, unit=self.unit
+        )
         places = self.sampled_fft.places
         self._places, self._filled = places.clamp_min(0), None if (places >= 0).all() else places[:, None] >= 0
 
     def _keep(self, spectrum: Tensor) -> Tensor:
-        spectrum = spectrum.expand(max(len(spectrum), len(self._places)), -1, -1)
-        return self._unpadded(spectrum.gather(2, self._places[:, None].expand(*spectrum.shape[:2], -1)))
+        return self._gathered(spectrum, self._places)
+
+    def _keep_centred(self, kspace: Tensor) -> Tensor:
+        centred = torch.fft.ifftshift(torch.arange(math.prod(self.shape)).reshape(self.shape)).flatten()
+        return self._gathered(kspace.flatten(2), centred[self._places])
+
+    def _gathered(self, values: Tensor, places: Tensor) -> Tensor:
+        values = values.expand(max(len(values), len(places)), -1, -1)
+        return self._unpadded(values.gather(2, places[:, None].expand(*values.shape[:2], -1)))
 
     def _spread(self, samples: Tensor) -> Tensor:
         spectrum = samples.new_zeros(*samples.shape[:2], math.prod(self.shape))

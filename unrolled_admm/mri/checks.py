@@ -6,28 +6,31 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.mri.axes import fit_any
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.layout import as_lines
-from unrolled_admm.mri.shapes import Arrays, as_tensor, fit_scan
+from unrolled_admm.mri.shapes import as_tensor
 from unrolled_admm.operators.arithmetic import as_real
 
 
-def checked_scan(kspace: Any, mask: Any, maps: Any) -> Arrays:
-    """`fit_scan` for finite arrays, a mask that keeps something of each slice, and maps that are not all zero."""
+def checked_scan(kspace: Any, mask: Any, maps: Any, **geometry: Any) -> tuple[Arrays, tuple[int, ...]]:
+    """`fit_any` for finite arrays, a mask that keeps something of each problem, and maps that are not all zero."""
     named = {"k-space": kspace, "the mask": mask, "the array of coil maps": maps}
-    arrays = fit_scan(*(None if values is None else _finite(values, name) for name, values in named.items()))
-    if mask is not None and not (filled := arrays.mask.flatten(1).any(1)).all():
+    kspace, mask, maps = (None if values is None else _finite(values, name) for name, values in named.items())
+    scan, outer = fit_any(kspace, mask, maps, **geometry)
+    if mask is not None and not (filled := scan.mask.reshape(min(len(scan.mask), scan.count), -1).any(1)).all():
         raise InputError("the mask is empty" + (f" on slice {int((~filled).nonzero()[0])}" if filled.any() else ""))
-    if arrays.maps is not None and not arrays.maps.any() and arrays.kspace.any():
+    if scan.maps is not None and not scan.maps.any() and scan.kspace.any():
         raise InputError("the coil maps are zero everywhere")
-    return arrays._replace(mask=as_lines(arrays.mask))
+    return scan._replace(mask=as_lines(scan.mask)), outer
 
 
-def checked_reference(reference: Any, kspace: Tensor) -> Tensor:
-    """(S, H, W), in the precision and on the device of k-space (S, C, H, W)."""
-    values, shape = _finite(reference, "the reference"), (len(kspace), *kspace.shape[2:])
-    if (values[None] if values.ndim == 2 else values).shape != shape:
+def checked_reference(reference: Any, scan: Arrays, outer: tuple[int, ...]) -> Tensor:
+    """The planes of an image with these `outer` axes, in the precision and on the device of k-space."""
+    values, shape, kspace = _finite(reference, "the reference"), (*outer, *scan.plane), scan.kspace
+    if values.shape[-2:] != scan.plane or [n for n in values.shape[:-2] if n > 1] != [n for n in outer if n > 1]:
         raise InputError(f"the reference's shape {tuple(values.shape)} is not that of the image, {shape}")
-    return values.reshape(shape).to((kspace if values.is_complex() else kspace.real).dtype).to(kspace.device)
+    return values.reshape(-1, *scan.plane).to((kspace if values.is_complex() else kspace.real).dtype).to(kspace.device)
 
 
 def _finite(array: Any, name: str) -> Tensor:

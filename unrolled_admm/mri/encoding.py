@@ -1,6 +1,7 @@
 """K in general: coil maps, then sampling. It owns the geometry of a scan."""
 
 from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from unrolled_admm.operators.arithmetic import energy, modulus, sum_of_squares
 from unrolled_admm.operators.base import Operator
 
 _FAINT = 1e-18  # a square that counts as zero at unit scale
+_MOST_AT_ONCE = 2**24  # pixels of coil images
 
 
 class CoilOperator(Operator):
@@ -22,24 +24,17 @@ class CoilOperator(Operator):
     def __init__(self, maps: Tensor | None, *, real: bool, squared_norm: float | None = None) -> None:
         self.maps, self.real = maps, real
         self.sets = 1 if maps is None or maps.ndim == 4 else maps.shape[1]
+        self.coils = 1 if maps is None else maps.shape[-3]
         self._has_set_axis = maps is not None and maps.ndim == 5
         if squared_norm is None:
             squared_norm = 1.0 if maps is None or maps.is_meta else float(squared_gain(maps).max())
         self.squared_norm = squared_norm
 
     def forward(self, image: Tensor) -> Tensor:
-        if self.maps is None:
-            return self._sample(image[:, None])
-        coils = self.maps * image.unsqueeze(-3)
-        return self._sample(coils.sum(1) if self._has_set_axis else coils)
+        return self._sample(self._expand(image))
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        coils = self._fill(dual)
-        if self.maps is None:
-            image = coils.squeeze(1)
-        else:
-            image = (self.maps.conj() * (coils[:, None] if self._has_set_axis else coils)).sum(-3)
-        return image.real.contiguous() if self.real else image
+        return self._combine(self._fill(dual))
 
     def joined(self, image: Tensor, residual: tuple[Tensor, Tensor] | None = None) -> Tensor:
         """One image (S, H, W): the root sum of squares over the sets, with the phase of the first.
@@ -57,11 +52,28 @@ class CoilOperator(Operator):
             powers = sum_of_squares(self.maps)
             total = total + (squares * powers / powers.maximum(powers[:, :1]).clamp_min(_FAINT))[:, 1:].sum(1)
         if residual is not None:
-            coils, overlap = self._fill(residual[0]), (image.conj() * residual[1]).real
-            total = (total + 2 * (overlap.sum(1) if self._has_set_axis else overlap) + sum_of_squares(coils)).relu()
+            overlap = (image.conj() * residual[1]).real
+            total = total + 2 * (overlap.sum(1) if self._has_set_axis else overlap)
+            some = residual[0].split(max(_MOST_AT_ONCE // total.numel(), 1), 1)
+            total = sum((sum_of_squares(self._fill(coils)) for coils in some), total).relu()
         faint = squares[:, 0] <= _FAINT
         phase = torch.where(faint, 1, sets[:, 0] / modulus(squares[:, 0]))
         return phase * (modulus(total) * (total > 0))
+
+    def _expand(self, image: Tensor) -> Tensor:
+        """The coils' images."""
+        if self.maps is None:
+            return image[:, None]
+        coils = self.maps * image.unsqueeze(-3)
+        return coils.sum(1) if self._has_set_axis else coils
+
+    def _combine(self, coils: Tensor) -> Tensor:
+        """The adjoint of `_expand`."""
+        if self.maps is None:
+            image = coils.squeeze(1)
+        else:
+            image = (self.maps.conj() * (coils[:, None] if self._has_set_axis else coils)).sum(-3)
+        return image.real.contiguous() if self.real else image
 
     @abstractmethod
     def _sample(self, coils: Tensor) -> Tensor:
@@ -76,24 +88,57 @@ class Encoding(CoilOperator):
     """What a model needs of K beyond the operator.
 
     Attributes:
-        shape: the size of one image.
-        counts: the number of samples of one coil, (S or 1,).
+        shape: the size of one plane of the image.
+        outer: the lengths of the image's axes for frames and for depth, where it has them.
+        counts: the number of samples of one coil in each problem, (S or 1,).
+        rate: the share of k-space that they cover.
+        sampled_fft, convolution: K and KᵀK in the forms that the CPU's kernels take, if they have them.
     """
 
     shape: tuple[int, int]
+    outer: tuple[int, ...] = ()
+    depth = 1
     counts: Tensor
+    rate: Tensor
+    sampled_fft: Any = None
+    convolution: Any = None
+    is_cartesian = True
+    is_toeplitz = False
 
-    def first_image(self, data: Tensor) -> Tensor:
-        """The image that b gives without any solver."""
-        return self.adjoint(data)
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The shape of one problem's image."""
+        return (*(self.sets,) * self._has_set_axis, *self.outer, *self.shape)
+
+    @property
+    def is_series(self) -> bool:
+        return len(self.outer) > (self.depth > 1)
+
+    @property
+    def is_projection(self) -> bool:
+        """Whether KᵀK only keeps or drops each frequency, as with one coil on the grid. Else it is ill-conditioned."""
+        return self.coils == 1 and self.is_cartesian
+
+    @property
+    def explicit(self) -> "Encoding":
+        """K itself, for a form that stands in for it."""
+        return self
+
+    def normal(self, image: Tensor) -> Tensor:
+        """KᵀK u."""
+        return self.adjoint(self(image))
+
+    def first_image(self, adjoint: Tensor) -> Tensor:
+        """The image that Kᵀb gives without any solver."""
+        return adjoint
 
     @abstractmethod
     def pack(self, kspace: Tensor) -> Tensor:
         """b, from the scanner's k-space."""
 
     @abstractmethod
-    def noise_level(self, kspace: Tensor, *, between_coils: bool) -> Tensor:
-        """The standard deviation of each slice's complex noise, (S,), from k-space near unit scale.
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        """The standard deviation of each slice's complex noise, (S,), in b over `scale`.
 
         `between_coils` picks the estimate that compares the coils.
         """

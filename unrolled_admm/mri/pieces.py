@@ -3,7 +3,13 @@
 from torch import Tensor
 
 from unrolled_admm.mri.fft import fft2c, ifft2c
-from unrolled_admm.mri.shapes import Arrays
+from unrolled_admm.mri.geometry import Arrays, Geometry
+from unrolled_admm.mri.sampling.layout import is_line_mask
+
+
+def has_strips(scan: Arrays) -> bool:
+    """Whether these are 2-D Cartesian slices under a line mask."""
+    return scan.geometry == Geometry() and is_line_mask(scan.mask)
 
 
 def strips(scan: Arrays, tops: list[int], height: int) -> list[Arrays]:

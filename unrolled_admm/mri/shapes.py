@@ -3,31 +3,16 @@
 They look at shapes and types only, so they cost a GPU no synchronisation.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.acquired import acquired_samples
 from unrolled_admm.mri.sampling.layout import fit_mask
-
-
-class Arrays(NamedTuple):
-    """A scan in one layout.
-
-    Attributes:
-        kspace: complex, (S, C, H, W).
-        mask: boolean, (S or 1, H or 1, W).
-        maps: like k-space, (S or 1, C, H, W) or (S or 1, sets, C, H, W); or None.
-        single: whether k-space came as (H, W), so that the image has no axis for slices.
-    """
-
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor | None
-    single: bool = False
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -45,10 +30,12 @@ def as_tensor(values: Any, name: str) -> Tensor:
 def fit_scan(kspace: Any, mask: Any, maps: Any) -> Arrays:
     """Without a mask, the acquired samples. The mask and the maps go to the device of k-space."""
     given = as_tensor(kspace, "k-space")
-    data = _as_complex(given)
+    data = as_complex(given)
     if data.ndim not in (2, 3, 4):
-        raise InputError(f"k-space must be (H, W), (S, H, W) or (S, C, H, W), not {tuple(given.shape)}")
-    paired, single = data.ndim < given.ndim, data.ndim == 2
+        raise InputError(
+            f"k-space must be (H, W), (S, H, W) or (S, C, H, W), not {tuple(given.shape)}; others need axes"
+        )
+    paired = data.ndim < given.ndim
     data = data if data.ndim == 4 else data.reshape(-1, 1, *data.shape[-2:])
     slices, _, height, width = data.shape
     if mask is None:
@@ -60,12 +47,12 @@ def fit_scan(kspace: Any, mask: Any, maps: Any) -> Arrays:
         mask = fit_mask(mask, slices, (height, width)).expand(-1, -1, width)
     if maps is not None:
         maps = fit_maps(as_tensor(maps, "the array of coil maps"), tuple(data.shape)).to(data.dtype).to(data.device)
-    return Arrays(data, mask, maps, single)
+    return Arrays(data, mask, maps)
 
 
 def fit_maps(maps: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
     """Maps as (S or 1, C, H, W) or (S or 1, sets, C, H, W), for k-space of `shape` (S, C, H, W) if that is known."""
-    fitted = maps if shape and maps.shape[-2:] == shape[-2:] else _as_complex(maps)
+    fitted = maps if shape and maps.shape[-2:] == shape[-2:] else as_complex(maps)
     fitted = fitted.reshape(*[1] * (4 - fitted.ndim), *fitted.shape)
     if maps.ndim < 2 or fitted.ndim > 5:
         raise InputError(f"coil maps must be (C, H, W), (S, C, H, W) or (S, sets, C, H, W), not {tuple(maps.shape)}")
@@ -75,9 +62,9 @@ def fit_maps(maps: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
     return fitted[:, 0] if fitted.ndim == 5 and fitted.shape[1] == 1 else fitted
 
 
-def _as_complex(values: Tensor) -> Tensor:
-    """A real array whose last axis has length 2 holds real and imaginary parts, as in the fastmri package."""
+def as_complex(values: Tensor, *, pairs: bool = True) -> Tensor:
+    """With `pairs`, a real array whose last axis has length 2 holds real and imaginary parts, as in fastmri."""
     double = values.dtype in (torch.float64, torch.complex128)
-    if not values.is_complex() and values.ndim > 2 and values.shape[-1] == 2:
+    if pairs and not values.is_complex() and values.ndim > 2 and values.shape[-1] == 2:
         return torch.complex(*values.to(torch.float64 if double else torch.float32).unbind(-1))
     return values.to(torch.complex128 if double else torch.complex64)

@@ -41,6 +41,15 @@ def norm(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(as_real(values).flatten(1), dim=1)
 
 
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩ for each slice, (S,)."""
+    one, other = as_real(first).flatten(1), as_real(second).flatten(1)
+    if len(one) > 1:
+        return (one * other).sum(1)
+    with full_precision(first):
+        return (one[0] @ other[0])[None]  # without an array of products
+
+
 def scaled(values: Tensor, factor: PerSlice) -> Tensor:
     """Each slice times its real factor."""
     if isinstance(factor, float) and factor == 1:

@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
 
 #: The axes H and W.
 PLANE = (-2, -1)
+#: The axes D, H and W.
+VOLUME = (-3, -2, -1)
 
 
 class Stencil(NamedTuple):
@@ -62,6 +65,8 @@ class Bands(Operator):
     component_axis = -3
     #: The operator as small 2-D filters, if it has that form.
     stencil: Stencil | None = None
+    #: For a volume: the flat weights (bands, 3, 3, 3) of the voxels around each one, if it reads no others.
+    cube: tuple[float, ...] | None = None
 
     def zeros(self, zero: Tensor) -> Tensor:
         """The output for an image of zeros, as a view of that image."""
@@ -69,6 +74,12 @@ class Bands(Operator):
         shape = list(column.shape)
         shape[self.component_axis] = self.bands
         return column.expand(shape)
+
+    def _find_cube(self) -> None:
+        """From the response to one voxel."""
+        impulse = torch.zeros(1, 3, 3, 3, dtype=torch.float64, device="cpu")
+        impulse[0, 1, 1, 1] = 1
+        self.cube = tuple(self.forward(impulse).flip(-3, -2, -1).flatten().tolist())
 
     def _act_on(self, axes: Sequence[int]) -> None:
         valid = isinstance(axes, Sequence) and all(type(axis) is int and axis < 0 for axis in axes)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.base import PLANE, Bands, Stencil
+from unrolled_admm.operators.base import PLANE, VOLUME, Bands, Stencil, is_builtin
 
 _STENCIL = Stencil(torch.tensor([[[0, -1], [0, 1]], [[0, 0], [-1, 1]]], dtype=torch.float64), origin=1)
 
@@ -21,6 +21,8 @@ class FiniteDifference(Bands, builtin=True):
             self.stencil = _STENCIL
         else:
             self.squared_norm, self.bands = 4.0 * len(axes), len(axes)
+        if self.axes == VOLUME and is_builtin(self):
+            self._find_cube()
 
     def forward(self, image: Tensor) -> Tensor:
         return torch.stack([image - image.roll(1, axis) for axis in self.axes], dim=self.component_axis)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.operators.base import PLANE, Bands, Stencil
+from unrolled_admm.operators.base import PLANE, VOLUME, Bands, Stencil, is_builtin
 
 _Filter = tuple[float, ...]
 _LONGEST_FUSED_FILTER = 6
@@ -48,6 +48,8 @@ class Wavelet(Bands, builtin=True):
         if levels == 1 and self.axes == PLANE and len(self._low) <= _LONGEST_FUSED_FILTER:
             pair = torch.tensor([self._low, self._high], dtype=torch.float64)
             self.stencil = Stencil(torch.einsum("va,hb->hvab", pair, pair).flatten(0, 1).contiguous(), self._origin)
+        if levels == 1 and self.axes == VOLUME and len(self._low) == 2 and is_builtin(self):
+            self._find_cube()
 
     def forward(self, image: Tensor) -> Tensor:
         details: list[Tensor] = []

@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import as_real
+from unrolled_admm.operators.arithmetic import inner
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.steps import combine, misfit
 
 
 def least_squares(problem: Problem, adjoint: Tensor, ridge: Tensor, iterations: int) -> Tensor:
     """Conjugate gradients on ‖Ku − b‖² + ridge · ‖u‖² for each slice, given `adjoint` = Kᵀb."""
-
-    def inner(first: Tensor, second: Tensor) -> Tensor:
-        return (as_real(first) * as_real(second)).flatten(1).sum(1)
 
     image, residual, direction = torch.zeros_like(adjoint), adjoint, adjoint
     size = inner(residual, residual)

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled_admm.operators.arithmetic import constant
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.state import Block, State
-from unrolled_admm.solver.steps import data_violation, energies, norm_of_sum, projected_step
+from unrolled_admm.solver.steps import data_violation, distance, norm_of_sum, projected_step
 from unrolled_admm.solver.terms import Term
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+
+_HUGE = 1e15  # infinity would make the gradient NaN
 
 
 def _largest(*values: Array) -> Array:
@@ -53,14 +56,20 @@ def dual_residual(state: State, problem: Problem) -> Tensor:
     return norm_of_sum(problem, state.tv.image, state.wavelet.image, state.data.image)
 
 
+def _no_limit(dual: Tensor, term: Term) -> Tensor:
+    return constant([_HUGE] * (1 if term.joint else dual.shape[term.operator.component_axis]), dual)
+
+
 def kkt_residuals(state: State, problem: Problem) -> Residuals[Tensor]:
     """How far `state` is from solving `problem`."""
 
     def complementarity(block: Block, term: Term) -> Tensor:
         """‖x − Π(x + Au)‖ / (1 + ‖x‖ + ‖Au‖). The projection is the block's own step, with r = u and τ = −1."""
-        projected = projected_step(problem, term, block, state.image, -1.0)
-        size = norm_of_sum(problem, block.dual) + energies(problem, term.operator, state.image).flatten(1).sum(1).sqrt()
-        return norm_of_sum(problem, block.dual - projected.dual) / (1 + size)
+        moved = distance(problem, block.dual, projected_step(problem, term, block, state.image, -1.0).dual)
+        # The same step without a projection gives ‖Au‖, and needs no further array of that size.
+        free = term._replace(name="free", weights=_no_limit(block.dual, term))
+        size = distance(problem, block.dual, projected_step(problem, free, block, state.image, -1.0).dual)
+        return moved / (1 + norm_of_sum(problem, block.dual) + size)
 
     problem.check(state)
     tv, wavelet = complementarity(state.tv, problem.tv_term), complementarity(state.wavelet, problem.wavelet_term)

@@ -28,6 +28,12 @@ def norm_of_sum(problem: Problem, *terms: Tensor) -> Tensor:
     return path.norm_of_sum(terms)
 
 
+def distance(problem: Problem, first: Tensor, second: Tensor) -> Tensor:
+    """‖first − second‖ for each slice."""
+    path: ModuleType = (problem.fused and kernels_for((first, second))) or updates
+    return path.distance(first, second)
+
+
 def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
     path: ModuleType = (problem.fused and kernels_for((image,), (), operator)) or updates
@@ -61,6 +67,12 @@ def misfit(problem: Problem, image: Tensor, weight: float = -1.0) -> Block:
     dual = torch.zeros_like(data)
     path: ModuleType = (problem.fused and kernels_for((image,), (), encoding, (dual, data))) or updates
     return Block(*path.data_step(encoding, dual, image, data, 1.0, weight, 1.0))
+
+
+def adjoint_of_data(problem: Problem, zero: Tensor) -> Tensor:
+    """Kᵀb, given an image of zeros. The kernel needs no array for the coils' images."""
+    fused = problem.fused and kernels_for((zero,), (), problem.encoding, (problem.data, problem.data))
+    return misfit(problem, zero, 1.0).image if fused else problem.encoding.adjoint(problem.data)
 
 
 def data_violation(state: State, problem: Problem) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import dual_residual, kkt_residuals
 from unrolled_admm.solver.state import State
-from unrolled_admm.solver.steps import combine, norm_of_sum
+from unrolled_admm.solver.steps import distance, norm_of_sum
 
 _FEWEST = 8  # the first iterations swing to and fro, so their changes say little
 _KKT_EVERY = 10  # this test costs more than an iteration
@@ -58,7 +58,7 @@ class Stopping:
         if self.rlne is not None and rlne is not None:
             tests["rlne"] = rlne <= self.rlne
         if (self.change is not None or self.step is not None) and done >= _FEWEST:
-            step = norm_of_sum(problem, combine(problem, (state.image,), 1.0, before.image, -1.0))
+            step = distance(problem, state.image, before.image)
             change = step / norm_of_sum(problem, state.image)
             # The change also starts small, while the dual variables build up.
             tests["settled"] = (change <= (self.change or 0.0)) & (change <= self._last_change)

@@ -24,6 +24,11 @@ def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     return norm(sum(terms[1:], terms[0]))
 
 
+def distance(first: Tensor, second: Tensor) -> Tensor:
+    """‖first − second‖ for each slice."""
+    return norm(first - second)
+
+
 def energies(operator: Operator, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
     return energy(operator(image))

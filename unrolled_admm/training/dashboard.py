@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
+from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
 
-from unrolled_admm.mri.coils.combine import magnitude_image
-from unrolled_admm.reconstruction import reconstruct
+from unrolled_admm.data.reference import Reference
+from unrolled_admm.mri.coils.combine import zero_filled
+from unrolled_admm.reconstruction import Request, reconstruct_scan
 from unrolled_admm.report.figures.layers import convergence_figure, scalars_figure
 from unrolled_admm.report.figures.scan import weights_figure
 from unrolled_admm.training.validation import LOGGED_METRICS
@@ -49,14 +51,18 @@ class Dashboard(Callback):
             return
         writer, step, slices = self.logger.experiment, trainer.global_step, trainer.datamodule.validation
         for row, position in enumerate(np.unique((2 * np.arange(_ROWS) + 1) * len(slices) // (2 * _ROWS))):
-            kspace, mask, maps, target, volume, *_ = slices[position]
-            crop = slices.acquisition(volume).reference.crop
-            solve = partial(
-                reconstruct, kspace.to(module.device), mask, maps=maps, model=module.network, real=module.real
-            )
-            result = solve(weights=row == 0, history=row == 0)
-            image = crop(result.image.abs()).cpu()
-            panels = {"zero-filled": crop(magnitude_image(kspace)), "result": image}
+            scan, target, volume, *_ = slices[position]
+            reference, is_slice = slices.acquisition(volume).reference, scan.geometry.planes == 1
+
+            def crop(planes: Tensor, reference: Reference = reference) -> Tensor:
+                """Of a series or a volume, only the middle plane."""
+                planes = reference.crop(planes).abs().cpu()
+                return planes[len(planes) // 2, None]
+
+            solve = partial(reconstruct_scan, scan.to(module.device), module.network)
+            result = solve(Request(real=module.real, weights=row == 0 and is_slice, history=row == 0))
+            image, target = crop(result.image), None if target is None else target[len(target) // 2, None]
+            panels = {"zero-filled": crop(zero_filled(scan)), "result": image}
             if target is not None:
                 panels = {"target": target, **panels, f"{_ERROR_GAIN}x error": _ERROR_GAIN * (image - target).abs()}
             peak = (image if target is None else target).max().clamp_min(torch.finfo(image.dtype).tiny)
@@ -67,14 +73,14 @@ class Dashboard(Callback):
             depths, psnr = np.unique(np.linspace(1, len(module.network.layers), 12).round().astype(int)), None
             if target is not None:
                 # The cropped target is not the full-size reference that the history wants, so score each depth.
-                images = (crop(solve(iterations=depth).image.abs()).cpu() for depth in depths)
+                images = (crop(solve(Request(depth, module.real)).image) for depth in depths)
                 psnr = [float(-10 * ((found - target) / peak).square().mean().log10()) for found in images]
             figures = {
                 "layers/parameters": scalars_figure({name: v.numpy() for name, v in module.network.scalars().items()}),
                 "layers/PSNR and KKT residual": convergence_figure(depths, psnr, result.history[0].kkt),
             }
             if weights := result.weights:
-                maps_shown = (crop(weights.mu[0]).cpu().numpy(), crop(weights.lam[0]).cpu().numpy())
+                maps_shown = (reference.crop(each[0]).cpu().numpy() for each in (weights.mu, weights.lam))
                 drawn = weights_figure("Validation", image[0].numpy(), weights.filters.cpu().numpy(), *maps_shown)
                 figures["regulariser/filters and weight maps"] = drawn
             for name, figure in figures.items():

@@ -58,14 +58,16 @@ class DataModule(LightningDataModule):
         refuse_unknown(keys, [*own, *(item.name for item in fields(AcquisitionConfig))])
         keys = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in keys.items()}
         self.config = DataConfig(os.fspath(root), **{name: value for name, value in keys.items() if name in own})
-        if mask is None and not (self.self_supervised or keys.get("mask_file") or self.config.mask_files):
+        if mask is None and not (
+            self.self_supervised or keys.get("mask_file") or keys.get("trajectory") or self.config.mask_files
+        ):
             mask = "random"
-        acquisition = AcquisitionConfig.from_options(
-            {**keys, "mask": {"kind": mask} if isinstance(mask, str) else mask}
-        )
+        acquisition = AcquisitionConfig.from_options({**keys, "mask": mask})
         self.variants = self.config.variants(acquisition)
         if not (self.variants or self.self_supervised):
-            raise InputError("training needs a mask: give mask=KIND or mask_file=FILE, or objective=self_supervised")
+            raise InputError(
+                "training needs a mask: give mask=, mask_file= or trajectory=, or objective=self_supervised"
+            )
         self.variants = self.variants or [acquisition]
         self.changes = from_keys(AugmentConfig, augment or {}, "augment.")
         if self.self_supervised:

@@ -16,7 +16,6 @@ from unrolled_admm.models.checkpoint import HEADER_KEY, header
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.self_supervision import Exercise
 from unrolled_admm.mri.sampling.held_out import held_out
-from unrolled_admm.mri.shapes import Arrays
 from unrolled_admm.options import check_flag, from_keys
 from unrolled_admm.training.batches import as_samples
 from unrolled_admm.training.config import OptimizerConfig, is_self_supervised
@@ -128,7 +127,7 @@ class TrainingModule(LightningModule):
             self.scores.add(self.network, batch)
             return
         for sample in as_samples(batch, needs_target=not self.self_supervised):
-            for index in range(len(sample.kspace)):  # nothing tells which slices belong together
+            for index in range(sample.scan.count):  # nothing tells which slices belong together
                 volume = len(self.scores.rows["val"]) * self.trainer.world_size + self.global_rank
                 self.scores.add(self.network, ValidationSlice.alone(sample, index, volume), repeats=False)
 
@@ -141,17 +140,19 @@ class TrainingModule(LightningModule):
 
     def _losses(self, sample: Sample, tail: int) -> list[Tensor]:
         """Each slice's loss after the layers, and after the `tail` if there is one."""
-        network, scan = self.network, (sample.kspace, sample.mask, sample.maps, self.real)
-        measurement = network.measure(*scan)
+        network, (scan, turn) = self.network, self.network.prepared(sample.scan)
+        measurement = network.measure_scan(scan, self.real)
+        # All planes of a series or a volume get the same scale.
+        scale = measurement.scale.reshape(sample.scan.count, -1).amax(1)
         if network.has_own_forward:
-            return [self.loss(network(*scan), sample, measurement.scale)]
-        images = (network.result(*each, measurement) for each in network.solutions(measurement, tail))
-        return [self.loss(image, sample, measurement.scale) for image in images]
+            return [self.loss(network(*scan[:3], self.real), sample, scale)]
+        images = (turn.undo(network.result(*each, measurement)) for each in network.solutions(measurement, tail))
+        return [self.loss(image, sample, scale) for image in images]
 
     def _held_out_losses(self, sample: Sample, tail: int, rng: np.random.Generator) -> list[Tensor]:
-        hidden = held_out(sample.mask, self.loss.held_out, rng)
-        exercise = Exercise(self.network, Arrays(*sample[:3]), hidden, real=self.real)
-        count = exercise.unseen.counts.clamp_min(1) * sample.kspace.shape[1]
+        scan, _ = self.network.prepared(sample.scan)
+        exercise = Exercise(self.network, scan, held_out(scan, self.loss.held_out, rng), real=self.real)
+        count = exercise.unseen.counts.clamp_min(1) * exercise.unseen.coils
         solutions = self.network.solutions(exercise.measurement, tail)
         return [self.loss.of_squares(exercise.squares(image), count) for image, _ in solutions]
 

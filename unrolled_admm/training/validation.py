@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.data.datasets import ValidationSlice
-from unrolled_admm.data.reference import scored_statistics
+from unrolled_admm.data.reference import crop_depth, scored_statistics
 from unrolled_admm.models.loading import load_model
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.self_supervision import Exercise
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.scale import divided, largest_part
-from unrolled_admm.mri.shapes import Arrays
 from unrolled_admm.operators.arithmetic import energy, full_precision
-from unrolled_admm.reconstruction import reconstruct
+from unrolled_admm.reconstruction import Request, reconstruct_scan
 from unrolled_admm.report.metrics import mean_metrics, volume_metrics
 
 LOGGED_METRICS = ("psnr", "ssim", "nmse")
@@ -39,7 +38,7 @@ class Scores:
     def add(self, network: Network, item: ValidationSlice, *, repeats: bool = True) -> None:
         """Score a slice. It `repeats` if the same volume and index always give the same data."""
         place = item.volume, item.position
-        with full_precision(item.kspace), torch.no_grad():
+        with full_precision(item.scan.kspace), torch.no_grad():
             self.rows["val"][place] = self._rows(network, item)
             if not (repeats and place in self.rows["classical"]):
                 self.rows["classical"][place] = self._rows(load_model("classical"), item)
@@ -62,16 +61,18 @@ class Scores:
         return means
 
     def _rows(self, network: Network, item: ValidationSlice) -> dict[str, Tensor]:
-        rows = {}
+        rows, scan = {}, item.scan
         if item.target is not None:
-            image = reconstruct(item.kspace, item.mask, maps=item.maps, model=network, real=self.real).image
+            image = reconstruct_scan(scan, network, Request(real=self.real)).image
+            image = crop_depth(image, scan.geometry.depth, len(item.target))
             rows["image"] = scored_statistics(image, item.target, item.peak, item.window)
         if self.self_supervised:
-            scale = largest_part(item.kspace)
-            scan = Arrays(divided(item.kspace, scale), item.mask, item.maps)
-            hidden = held_out(item.mask, _HELD_OUT_SHARE, np.random.default_rng([item.volume, item.position]))
-            error, size = Exercise(network, scan, hidden, real=self.real).error(), energy(scan.kspace * hidden).sum()
-            rows["held_out"] = torch.stack([error[0], size]).cpu().double()[None] * float(scale) ** 2
+            scale = largest_part(scan.kspace[None])
+            scan, _ = network.prepared(scan._replace(kspace=divided(scan.kspace, scale)))
+            hidden = held_out(scan, _HELD_OUT_SHARE, np.random.default_rng([item.volume, item.position]))
+            exercise = Exercise(network, scan, hidden, real=self.real)
+            sums = torch.stack([exercise.error().sum(), energy(exercise.unseen.pack(scan.kspace)).sum()])
+            rows["held_out"] = sums.cpu().double()[None] * float(scale) ** 2
         return rows
 
 

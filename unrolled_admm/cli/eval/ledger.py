@@ -16,7 +16,18 @@ from unrolled_admm.report.results import Encoded, read_results, write_results
 Record = dict[str, Any]
 
 # These options change no result. Files are compared by their contents, so they may move between runs.
-_FREE = ("output", "resume", "threads", "device", "input", "checkpoint", "model.name", "mask_file", "maps_file")
+_FREE = (
+    "output",
+    "resume",
+    "threads",
+    "device",
+    "input",
+    "checkpoint",
+    "model.name",
+    "mask_file",
+    "maps_file",
+    "trajectory_file",
+)
 _LOCK_SECONDS = 20.0
 
 

@@ -18,6 +18,7 @@ from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import output_paths, refuse_overwrite
 from unrolled_admm.io.atomic import DiskFullError
+from unrolled_admm.io.formats import cfl
 from unrolled_admm.io.writers import staged_image
 from unrolled_admm.models.adaptation import check_adaptable
 from unrolled_admm.models.network import Network
@@ -32,6 +33,9 @@ def evaluate_scans(job: Job, settings: Settings) -> Outcome:
     # Tasks that are given a single file usually have one each.
     ranks = find_ranks() if Path(settings.input).is_dir() else Ranks()
     others = (settings.checkpoint, settings.acquisition.mask_file, settings.acquisition.maps_file)
+    if (points := settings.acquisition.trajectory_file) and len(listing.scans) > 1:  # it may lie among the scans
+        same = {file.resolve() for file in (Path(points), *cfl.pair_of(Path(points)))}
+        listing = listing._replace(scans=[path for path in listing.scans if path.resolve() not in same])
     inputs = [*listing.scans, *(Path(path) for path in others if path)]
     metrics_path = settings.output / "metrics.json"
     refuse_overwrite([metrics_path], inputs)
@@ -92,7 +96,10 @@ class _Evaluation:
         """Reconstruct one scan, or record why not. `advance` is told the share of it that is newly done."""
         signals.check()
         try:
-            self._evaluate(Acquisition(open_source(path, self.settings.read), self.settings.acquisition), name, advance)
+            config = self.settings.acquisition
+            self._evaluate(
+                Acquisition(open_source(path, self.settings.read, config.trajectory_file), config), name, advance
+            )
         except DiskFullError:
             raise
         except (InputError, MemoryError) as error:
@@ -116,27 +123,35 @@ class _Evaluation:
             if line not in self.said:
                 say(line)
                 self.said.add(line)
-        figures = [folder / f"{name}.png", folder / f"{name}.weights.png"] if settings.figures else []
-        images = output_paths(folder, name, settings.format, slices=scan.shape[0], keep_complex=settings.complex)
+        if scan.frames > 1 and self.network.regularizer is not None and not settings.by_plane:
+            say(
+                f"note: {scan.path.name}: a learned regulariser solves frame by frame; model=classical joins the frames"
+            )
+        figures = [folder / f"{name}{end}" for end in (".png", ".weights.png", ".gif")] if settings.figures else []
+        planes = scan.count * scan.frames * acquisition.reference.depth
+        images = output_paths(folder, name, settings.format, slices=planes, keep_complex=settings.complex)
         refuse_overwrite([*images, *figures], [*self.inputs, *acquisition.files])
 
         def on_slices(count: int) -> None:
-            advance(count / scan.shape[0])
+            advance(count / scan.count)
             signals.check()
 
         volume = reconstruct_volume(acquisition, self.network, settings, on_slices)
         for warning in volume.record["warnings"]:
             say(f"warning: {scan.path.name}: {warning}", error=True)
         with signals.postponed():
-            with staged_image(images, volume.image, settings.format, settings.complex, scan.voxel_size):
+            with staged_image(images, volume.image, settings.format, settings.complex, scan.voxel_size, volume.axes):
                 self.ledger.withdraw(name)
             written = list(images)
             if volume.view is not None:
+                from unrolled_admm.report.figures.animation import draw_animation
                 from unrolled_admm.report.figures.scan import draw_scan, draw_weights
 
                 written.append(draw_scan(figures[0], volume.view, self.model))
                 if volume.view.weights is not None:
                     written.append(draw_weights(figures[1], volume.view))
+                if scan.frames > 1:
+                    written.append(draw_animation(figures[2], volume.view))
                 gc.collect()  # figures are full of reference cycles, and would pile up over a folder
             outputs = [path.name for path in written]
             self.ledger.add(name, {"input": str(scan.path), "checksum": checksum, "outputs": outputs, **volume.record})

@@ -29,6 +29,7 @@ class Settings:
     real: bool
     converge: bool
     adapt: bool
+    by_plane: bool
     format: str
     complex: bool
     figures: bool
@@ -37,7 +38,7 @@ class Settings:
     device: str
 
     def __post_init__(self) -> None:
-        for name in ("real", "converge", "adapt", "complex", "figures", "resume"):
+        for name in ("real", "converge", "adapt", "by_plane", "complex", "figures", "resume"):
             check_flag(name, getattr(self, name))
         check_number("iterations", self.iterations, at_least=1, whole=True, optional=True)
         check_number("threads", self.threads, at_least=1, at_most=1024, whole=True, optional=True)

@@ -30,9 +30,13 @@ def list_sources(text: str) -> Listing:
     return find_scans(Path(text).absolute() if str(Path(text)) in BUILT_IN else text)
 
 
-def open_source(path: Path, options: ReadOptions) -> Scan:
+def open_source(path: Path, options: ReadOptions, trajectory_file: str | None = None) -> Scan:
     """Open one entry of `list_sources`."""
-    return Scan.from_image(BUILT_IN[str(path)](), str(path)) if str(path) in BUILT_IN else open_scan(path, options)
+    return (
+        Scan.from_image(BUILT_IN[str(path)](), str(path))
+        if str(path) in BUILT_IN
+        else open_scan(path, options, trajectory_file)
+    )
 
 
 def output_names(paths: list[Path]) -> list[str]:

@@ -18,23 +18,26 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.models import adaptation
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.result import Reconstruction
-from unrolled_admm.mri.coils.combine import magnitude_image
+from unrolled_admm.mri.coils.combine import magnitude_image, zero_filled
 from unrolled_admm.mri.fft import ifft2c
-from unrolled_admm.mri.shapes import fit_scan
-from unrolled_admm.reconstruction import BATCH_SAMPLES, reconstruct
+from unrolled_admm.mri.geometry import Arrays
+from unrolled_admm.mri.gridding import gridding_of
+from unrolled_admm.reconstruction import BATCH_SAMPLES, Request, adapted, check_memory, reconstruct_scan
 from unrolled_admm.report.metrics import volume_metrics
 from unrolled_admm.report.slice_view import SliceView
 from unrolled_admm.report.terminal import say
 
 # K-space samples in a chunk, if that leaves every thread a slice: 16 MB. Many slices keep the threads evenly busy.
 _CHUNK_SAMPLES = 2**21
+_MOST_RECORDED = 2**21  # the pixels of the largest problem whose curves are worth their time
 
 
 @dataclass
 class Volume:
-    """A scan's cropped image (S, h, w), its entry in metrics.json, and the slice that its figure shows."""
+    """A scan's cropped image with its `axes`, its entry in metrics.json, and the part that its figure shows."""
 
     image: np.ndarray
+    axes: str = "shw"
     record: dict[str, Any] = field(default_factory=dict)
     view: SliceView | None = None
 
@@ -42,25 +45,33 @@ class Volume:
 def reconstruct_volume(
     acquisition: Acquisition, network: Network, settings: Settings, advance: Callable[[int], None]
 ) -> Volume:
-    """Only the cropped result is held for all slices. `advance` is told how many more are done."""
-    slices, *slice_shape = acquisition.scan.shape
-    shown = slices // 2 if settings.figures else None
-    volume = Volume(np.empty((slices, *acquisition.reference.shape), np.complex64 if settings.complex else np.float32))
+    """Only the cropped result is held for all slices, series or volumes. `advance` is told how many more are done."""
+    scan, reference, device = acquisition.scan, acquisition.reference, torch.device(settings.device)
+    check_memory(
+        acquisition.sampling.geometry, scan.plane, scan.shape[1:], network, settings.by_plane, device, is_read=False
+    )
+    slices, shown = scan.count, scan.count // 2 if settings.figures else None
+    lengths = {"s": slices, "t": scan.frames, "d": reference.depth}
+    lengths = {"s": slices} if scan.planes == 1 else {name: length for name, length in lengths.items() if length > 1}
+    image = np.empty((*lengths.values(), *reference.shape), np.complex64 if settings.complex else np.float32)
+    volume, by_problem = Volume(image, "".join(lengths) + "hw"), image.reshape(slices, -1, *reference.shape)
     per_slice: dict[str, list] = defaultdict(list)
     warnings: list[str | None] = []
-    rows, rate, clock, adapted = [], 0.0, time.perf_counter(), {}
+    rows, rate, clock, tuned = [], 0.0, time.perf_counter(), {}
+    sets = "auto" if acquisition.coils.needs_care else acquisition.config.map_sets
+    request = Request(settings.iterations, settings.real, settings.converge, map_sets=sets, by_plane=settings.by_plane)
     if settings.adapt:
-        network, steps, gain = _adapted(acquisition, network, settings, lambda: advance(0))
-        adapted = {"adapted": {"steps": steps, "gain": gain}}
+        network, steps, gain = _adapted(acquisition, network, request, device, lambda: advance(0))
+        tuned = {"adapted": {"steps": steps, "gain": gain}}
 
-    for start, stop in _chunks(slices, math.prod(slice_shape), shown, settings.device):
-        batch = acquisition.read(start, stop)
-        result = _solve(acquisition, batch, start, network, settings, record=start == shown)
-        image = acquisition.reference.crop(result.image).cpu()
-        volume.image[start:stop] = image.numpy() if settings.complex else np.abs(image.numpy())
+    for start, stop in _chunks(acquisition, shown, device):
+        batch = acquisition.read(start, stop, with_maps=False)
+        result = _solve(acquisition, batch.scan.to(device), start, network, request, record=start == shown)
+        planes, found = by_problem[start:stop].reshape(-1, *reference.shape), reference.crop(result.image).cpu().numpy()
+        planes[:] = found if settings.complex else np.abs(found)
         if batch.target is not None:
-            rows.append(acquisition.reference.statistics(torch.from_numpy(volume.image[start:stop]), batch.target))
-        rate += float(batch.mask.double().mean((1, 2)).sum()) / slices
+            rows.append(reference.statistics(torch.from_numpy(planes), batch.target))
+        rate += _rate(batch.scan) * (stop - start) / slices
         per_slice["iterations"] += result.iterations.tolist()
         per_slice["stop_reason"] += result.stop_reasons
         per_slice["data_term"] += result.data_terms
@@ -79,19 +90,19 @@ def reconstruct_volume(
         "reference": "stored" if acquisition.scan.has_target else "fully sampled data" if rows else None,
         "sampling_rate": rate,
         "acceleration": 1 / rate,
-        "iterations": sum(per_slice["iterations"]) / slices,
+        "iterations": sum(per_slice["iterations"]) / len(per_slice["iterations"]),
         "rel_err": max(per_slice["rel_err"]),
         "kkt": max(per_slice["kkt"]),
         "seconds": time.perf_counter() - clock,
         "warnings": _summary(warnings, per_slice["misfit"]),
-        **adapted,
+        **tuned,
         "slices": dict(per_slice),
     }
     return volume
 
 
 def _adapted(
-    acquisition: Acquisition, network: Network, settings: Settings, check: Callable[[], None]
+    acquisition: Acquisition, network: Network, request: Request, device: torch.device, check: Callable[[], None]
 ) -> adaptation.Adapted:
     """A copy of the network, tuned on a few slices. `check` may stop the run between two steps."""
 
@@ -100,9 +111,9 @@ def _adapted(
         if step % 6 == 0:
             say(f"{acquisition.scan.path.name}: adapting, step {step} of at most {most}")
 
-    batches = (acquisition.read(at, at + 1) for at in adaptation.slices_to_adapt_on(acquisition.scan.shape[0]))
-    scans = [fit_scan(batch.kspace.to(settings.device), batch.mask, batch.maps) for batch in batches]
-    found = adaptation.adapt(network, scans, real=settings.real, seed=settings.acquisition.seed, progress=progress)
+    places = adaptation.slices_to_adapt_on(acquisition.scan.count)
+    scans = [acquisition.read(at, at + 1, with_target=False).scan.to(device) for at in places]
+    found = adapted(network, scans, request, seed=acquisition.config.seed, progress=progress)
     say(f"{acquisition.scan.path.name}: kept {found.steps} steps, which gain {found.gain:.2f} dB on held-out samples")
     return found
 
@@ -116,34 +127,36 @@ def _summary(warnings: list[str | None], misfits: list[float]) -> list[str]:
     return [f"{where}{warnings[worst]}"]
 
 
-def _chunks(slices: int, samples: int, shown: int | None, device: str) -> list[tuple[int, int]]:
-    """Ranges of slices. The one that is `shown` goes alone, since recording its history is slower."""
-    threads = torch.get_num_threads()
-    step = threads * max(_CHUNK_SAMPLES // (samples * threads), 1)
-    if torch.device(device).type != "cpu":
-        step = max(BATCH_SAMPLES // samples, 1)
-    edges = sorted({*range(0, slices, step), slices, *(() if shown is None else (shown, shown + 1))})
-    return list(pairwise(edges))
+def _chunks(acquisition: Acquisition, shown: int | None, device: torch.device) -> list[tuple[int, int]]:
+    """Ranges of problems. The one that is `shown` goes alone, since recording its history is slower."""
+    scan, threads = acquisition.scan, torch.get_num_threads()
+    samples = math.prod(scan.shape[1:])
+    step = (
+        threads * max(_CHUNK_SAMPLES // (samples * threads), 1)
+        if device.type == "cpu"
+        else max(BATCH_SAMPLES // samples, 1)
+    )
+    edges = {*range(0, scan.count, step if scan.planes == 1 else 1), scan.count}
+    return list(pairwise(sorted(edges.union(() if shown is None else (shown, shown + 1)))))
+
+
+def _rate(scan: Arrays) -> float:
+    """The share of k-space that is sampled. Where the readouts of a trajectory overlap, they count once."""
+    if (trajectory := scan.geometry.trajectory) is None:
+        return float(scan.mask.double().mean())
+    return float(gridding_of(trajectory, scan.mask, scan.kspace.dtype).rate.mean())
 
 
 def _solve(
-    acquisition: Acquisition, batch: Batch, start: int, network: Network, settings: Settings, *, record: bool
+    acquisition: Acquisition, scan: Arrays, start: int, network: Network, request: Request, *, record: bool
 ) -> Reconstruction:
+    is_split = scan.geometry.planes > 1 and (request.by_plane or network.regularizer is not None)
+    record = record and not is_split and (scan.geometry.planes == 1 or scan.size <= _MOST_RECORDED)
     wanted = record or network.config.stop_rlne is not None
-    reference = _full_image(acquisition, start, start + len(batch.kspace), settings.real) if wanted else None
+    truth = _full_image(acquisition, start, start + scan.count, request.real) if wanted else None
     try:
-        return reconstruct(
-            batch.kspace.to(settings.device),
-            batch.mask,
-            maps=batch.maps,
-            model=network,
-            iterations=settings.iterations,
-            real=settings.real,
-            converge=settings.converge,
-            reference=reference,
-            history=record,
-            weights=record,
-        )
+        truth = None if truth is None else truth.to(scan.kspace.device)
+        return reconstruct_scan(scan, network, request._replace(history=record, weights=record), truth)
     except InputError as error:
         where = f" (counting from slice {start})" if start and "slice" in str(error) else ""
         raise InputError(f"{acquisition.scan.path}: {error}{where}") from error
@@ -153,27 +166,36 @@ def _full_image(acquisition: Acquisition, start: int, stop: int, real: bool) -> 
     """The uncropped truth for the RLNE of each iteration. Like the metrics, it compares magnitudes."""
     if not acquisition.reference.is_fully_sampled:
         return None
-    kspace = torch.from_numpy(acquisition.scan.read_kspace(start, stop))
-    return ifft2c(kspace[:, 0]).real if real and acquisition.scan.is_real else magnitude_image(kspace)
+    scan = acquisition.scan
+    kspace = torch.from_numpy(scan.read_problems(start, stop))
+    return (
+        ifft2c(kspace[:, 0]).real if real and scan.is_real and scan.depth == 1 else magnitude_image(kspace, scan.depth)
+    )
 
 
 def _view(acquisition: Acquisition, batch: Batch, result: Reconstruction, index: int) -> SliceView:
-    def plane(values: Tensor) -> np.ndarray:
-        return acquisition.reference.crop(values[0]).abs().cpu().numpy()
+    scan, crop, weights = acquisition.scan, acquisition.reference.crop, result.weights
 
-    weights = result.weights
+    def stack(planes: Tensor) -> np.ndarray:
+        return planes.abs().cpu().numpy().reshape(scan.frames, -1, *planes.shape[1:])
+
     # Whitening changes the coils' gains, so the figure combines the coils as they were measured.
-    measured = batch.kspace if not acquisition.coils.whitens else acquisition.read_measured(index, index + 1)[0]
+    measured = batch.scan if not acquisition.coils.whitens else acquisition.read_measured(index, index + 1)
+    mask, trajectory = (
+        measured.mask.expand(len(measured.kspace), *measured.kspace.shape[2:]),
+        measured.geometry.trajectory,
+    )
+    middle, which = len(mask) // 2, "volume" if scan.depth > 1 else "slice"
     return SliceView(
-        title=f"{acquisition.scan.path.name}, slice {index} (0–{acquisition.scan.shape[0] - 1})"
-        if acquisition.scan.shape[0] > 1
-        else acquisition.scan.path.name,
-        mask=batch.mask[0].expand(*batch.kspace.shape[2:]).numpy(),
-        zero_filled=plane(magnitude_image(measured)),
-        image=plane(result.image),
-        target=None if batch.target is None else batch.target[0].numpy(),
+        title=scan.path.name + f", {which} {index} (0–{scan.count - 1})" * (scan.count > 1),
+        mask=mask[middle].numpy() if trajectory else mask.unflatten(0, (scan.frames, -1)).numpy(),
+        rate=_rate(measured),
+        zero_filled=stack(crop(zero_filled(measured))),
+        image=stack(crop(result.image)),
+        target=None if batch.target is None else stack(batch.target),
         history=result.history[0] if result.history else None,
         stop_reason=result.stop_reasons[0],
-        warning=result.warnings[0],
-        weights=None if weights is None else (weights.filters.cpu().numpy(), plane(weights.mu), plane(weights.lam)),
+        warning=next(filter(None, result.warnings), None),
+        weights=weights and (weights.filters.cpu().numpy(), *(crop(each[0]).cpu().numpy() for each in weights[1:])),
+        trajectory=None if trajectory is None else trajectory.points[middle % len(trajectory.points)].numpy(),
     )

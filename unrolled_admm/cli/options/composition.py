@@ -11,7 +11,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from unrolled_admm.cli.options.arguments import key_of, parsed, text_of
 from unrolled_admm.cli.options.config_files import CHOOSING_KEYS, flatten
 from unrolled_admm.cli.options.defaults import BLANK_MODEL, model_defaults
-from unrolled_admm.cli.options.entries import Entries
+from unrolled_admm.cli.options.entries import SAMPLINGS, Entries
 from unrolled_admm.cli.options.interpolation import for_omegaconf
 from unrolled_admm.cli.options.job import NAME_KEYS, Command, Job
 from unrolled_admm.errors import InputError
@@ -59,7 +59,7 @@ def compose_job(command: Command, entries: Entries, overrides: list[str], stored
     by_entries = entries.tree(*(each for each in choices if key_of(each) != "model"), f"model={BLANK_MODEL}")
     removed = [key for key, word in words.items() if word.startswith("~")]
     named = {*given, *dict(flatten(by_entries))}.difference(removed)
-    defaults = dict(flatten(tree)) | {"mask.kind": None}
+    defaults = dict(flatten(tree)) | {f"{group}.kind": None for group in SAMPLINGS}
     changed = frozenset(key for key, value in flatten(config) if value != defaults.get(key, ...))
     return Job(config, changed.union(typed), _take_model_overrides(command, config, named))
 
@@ -92,10 +92,13 @@ def _resolve(
     command: Command, entries: Entries, tree: dict[str, Any], words: Mapping[str, str], values: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The `tree` of the chosen entries with all values put in, and each `${...}` replaced."""
-    kind, name = (dict(flatten(tree)).get(key) for key in ("mask.kind", "model.name"))
+    name, *kinds = (dict(flatten(tree)).get(key) for key in ("model.name", *(f"{group}.kind" for group in SAMPLINGS)))
     if name not in (*PRESETS, *SHIPPED):
         raise InputError("a model of your own must start from a preset, such as `defaults: [learned_regularizer]`")
-    plain = entries.tree(f"model={name}", str(entries.choice("mask", f"mask={kind or 'none'}")))
+    samplings = (
+        entries.choice(group, f"{group}={kind or 'none'}") for group, kind in zip(SAMPLINGS, kinds, strict=True)
+    )
+    plain = entries.tree(f"model={name}", *map(str, samplings))
     # An entry may bring keys of its own only where a user may add them.
     known = dict(flatten(plain)) | {key: value for key, value in flatten(tree) if key.startswith("experiment.")}
     added = [key for key, word in words.items() if word.startswith("+")] + [*values, *dict(flatten(tree))]
@@ -148,8 +151,9 @@ def _remove(config: DictConfig, word: str, plain: DictConfig, special: Mapping[s
 def _check_keys(keys: Collection[str], known: Mapping[str, Any], added: Collection[str], entries: Entries) -> None:
     sections = {key.rsplit(".", depth)[0] for key in known for depth in range(1, key.count(".") + 1)}
     for key in keys:
-        if key.startswith("mask.") and key not in known and known["mask.kind"] is None:
-            raise InputError(f"{key}: choose a mask first, with mask=KIND")
+        group, dot, _ = key.partition(".")
+        if dot and group in SAMPLINGS and key not in known and known[f"{group}.kind"] is None:
+            raise InputError(f"{key}: choose a {group} first, with {group}=KIND")
     # Hydra names an entry of a list by its place, as in loss.tail.0.
     lists = (f"{key}." for key, value in known.items() if isinstance(value, list))
     free = (*lists, *(prefix for prefix in _FREE if prefix.partition(".")[0] in sections))

@@ -14,7 +14,12 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io.text import read_text
 
 #: In a file, these keys choose their group's entry, so that what --cfg prints can be read back.
-CHOOSING_KEYS = {"model.name": "model", "mask.kind": "mask", "experiment.name": "experiment"}
+CHOOSING_KEYS = {
+    "model.name": "model",
+    "mask.kind": "mask",
+    "trajectory.kind": "trajectory",
+    "experiment.name": "experiment",
+}
 
 
 def read_config_file(path: Path) -> list[dict[str, Any]]:

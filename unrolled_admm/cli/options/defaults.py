@@ -13,6 +13,7 @@ from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConf
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.models.presets import PRESETS, SHIPPED
 from unrolled_admm.mri.sampling.masks import MASK_ARGUMENTS, MASK_KINDS, MASKS, MaskConfig
+from unrolled_admm.mri.sampling.trajectories import TRAJECTORY_KINDS, TrajectoryConfig
 from unrolled_admm.plugins import option_defaults
 from unrolled_admm.training.config import LOSSES, LossConfig, OptimizerConfig
 
@@ -44,7 +45,9 @@ def model_defaults(name: object) -> dict[str, Any]:
 def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
     """Hand the entries to Hydra."""
     store, (own_masks, own_losses) = ConfigStore.instance(), plugged_in
-    acquisition = {key: value for key, value in _defaults(AcquisitionConfig).items() if key != "mask"}
+    acquisition = {
+        key: value for key, value in _defaults(AcquisitionConfig).items() if key not in ("mask", "trajectory")
+    }
     store.store("acquisition", {**acquisition, "read": _defaults(ReadOptions)})
     sections = {"data": DataConfig, "augment": AugmentConfig, "loss": LossConfig, "optimizer": OptimizerConfig}
     training = {name: _defaults(section) for name, section in sections.items()}
@@ -59,10 +62,13 @@ def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
             "options": option_defaults(draw, skip=MASK_ARGUMENTS),
         }
     models = {name: {"name": name, **model_defaults(name)} for name in (*PRESETS, *SHIPPED)}
-    for group, entries in (("model", {**models, BLANK_MODEL: {}}), ("mask", masks)):
+    paths = {kind: {"kind": kind, **_defaults(TrajectoryConfig)} for kind in TRAJECTORY_KINDS} | {
+        "none": {"kind": None}
+    }
+    for group, entries in (("model", {**models, BLANK_MODEL: {}}), ("mask", masks), ("trajectory", paths)):
         for name, node in entries.items():
             store.store(name, node, group)
-    return {"model": list(models), "mask": sorted(masks)}
+    return {"model": list(models), "mask": sorted(masks), "trajectory": sorted(paths)}
 
 
 def _defaults(config: Any, kind: str | None = None) -> dict[str, Any]:

@@ -19,6 +19,9 @@ from unrolled_admm.cli.options.config_files import escape
 from unrolled_admm.cli.options.defaults import groups, parts
 from unrolled_admm.errors import InputError
 
+#: The groups whose entry is named by the key `kind`, and is `none` by default.
+SAMPLINGS = ("mask", "trajectory")
+
 
 @dataclass(frozen=True)
 class Entries:
@@ -30,7 +33,7 @@ class Entries:
     @property
     def own_groups(self) -> list[str]:
         """The groups in the command's list of defaults."""
-        return ["mask", "model", "experiment" if self.name == "eval" else "recipe"]
+        return [*SAMPLINGS, "model", "experiment" if self.name == "eval" else "recipe"]
 
     def is_choice(self, key: str, value: object) -> bool:
         """Whether `key=value` chooses an entry. Any folder of the user's may hold YAML files, so few are groups."""
@@ -43,7 +46,7 @@ class Entries:
         """The word that Hydra needs for it, if any. `~group` and `group=null` choose nothing."""
         name, names = None if word.startswith("~") else text_of(word), groups(self.folder).get(group, [])
         if name is None and group != "model":
-            return f"{group}=none" if group == "mask" else None
+            return f"{group}=none" if group in SAMPLINGS else None
         if name not in names:
             hints = {"model": "; a file goes in checkpoint=", "mask": "; a file goes in mask_file=, code in --plugin"}
             raise InputError(f"{word}: must be one of {', '.join(names)}{hints.get(group, '')}")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 #: Keys whose values are taken as typed. A command adds its own paths.
-PATH_KEYS = ("output", "mask_file", "maps_file")
-NAME_KEYS = ("mask_variable", "maps_variable", "read.variable")
+PATH_KEYS = ("output", "mask_file", "maps_file", "trajectory_file")
+NAME_KEYS = ("mask_variable", "maps_variable", "read.variable", "read.trajectory_variable")
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
   output=DIR       gets best.ckpt, last.ckpt and TensorBoard events [outputs/train/<time>]
   model=NAME       learned_scalars [default] or learned_regularizer; change a value with,
                    say, model.layers=20 or model.learn.sigma=shared
-  mask=KIND        as in eval.py [random];  or mask_file=FILE
+  mask=KIND        as in eval.py [random];  or mask_file=FILE, or trajectory=KIND
   init=FILE        start from a checkpoint, or from `pretrained`
   objective=self_supervised   train on undersampled scans, with no reference
   trainer.KEY=VALUE           Lightning's: max_steps, max_epochs, max_time, devices, fast_dev_run, ...
@@ -57,14 +57,16 @@ def _implied(given: Mapping[str, Any]) -> list[str]:
         words.append("trainer.validate_every=null")
     if given.get("trainer.max_epochs") is not None:
         words.append("trainer.max_steps=null")  # a recipe's
-    if given.get("recipe") is not None:
+    if given.get("trajectory") not in (None, "none"):
+        words += ["mask=none", "data.mask_kinds=[]"]  # a recipe's
+    elif given.get("recipe") is not None:
         return words
     generated = given.get("data.root") is None
     # Without references, the scans come with their own masks.
     as_acquired = given.get("objective") == "self_supervised" and not generated
-    if not (as_acquired or {"mask", "mask_file", "data.mask_files"} & set(given)):
+    if not (as_acquired or "mask=none" in words or {"mask", "mask_file", "data.mask_files"} & set(given)):
         words.append("mask=random")
-    if generated and not {"trainer.max_steps", "trainer.max_epochs", "trainer.max_time"} & set(given):
+    if generated and not {"recipe", "trainer.max_steps", "trainer.max_epochs", "trainer.max_time"} & set(given):
         words.append("trainer.max_steps=1000")
     return words
 

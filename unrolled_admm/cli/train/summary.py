@@ -17,7 +17,7 @@ from unrolled_admm.training.module import TrainingModule
 #: What was typed about the data, which eval.py needs too.
 _SHARED = (
     *("mask.", "mask_variable", "mask_centring", "noise=", "seed=", "maps_", "map_sets="),
-    *("virtual_", "whiten=", "read.", "real=", "--plugin="),
+    *("virtual_", "whiten=", "read.", "real=", "trajectory.", "trajectory_file=", "--plugin="),
 )
 
 
@@ -76,6 +76,7 @@ def _next_commands(job: Job, output: Path, data: DataModule) -> list[list[str]]:
     first = data.variants[0]
     words = [f"input={data.folder('val')}", f"checkpoint={output / 'best.ckpt'}", f"output={output / 'eval'}"]
     words += [f"mask={first.mask.kind}"] if first.mask else [f"mask_file={first.mask_file}"] * bool(first.mask_file)
+    words += [f"trajectory={first.trajectory.kind}"] if first.trajectory else []
     words += [word for word in job.words if word.startswith(_SHARED)]
     board = [sys.executable, "-m", "tensorboard.main", "--logdir", str(output)]
     return [board] * ("tensorboard" in loggers_of(job.config)) + [[*evaluate, *words]]

@@ -15,6 +15,7 @@ from unrolled_admm.io.scan import count
 
 MOST_USUAL_COILS = 32
 _SHORTEST_SIDE = 8
+_FRAMES = "; t in place of s joins the frames of a series, and d the planes of a volume"
 
 
 def holds_kspace(array: StoredArray, plane: Sequence[int]) -> bool:
@@ -34,12 +35,13 @@ def unclear_axes(array: StoredArray, parts: int | None = None) -> InputError:
     shape, joined = array.shape, array if parts is None else join_parts(array, parts)
     planes = kspace_planes(joined)
     start = f"{array.path}: shape {shape}" + ", with real and imaginary parts on the axis of 2," * (parts is not None)
-    if any(set(combinations(axes, 2)) <= set(planes) for axes in combinations(range(len(shape)), 3)):
-        return InputError(
-            f"{start} is k-space along three axes, and 3-D-encoded data are not supported; "
-            "transform along one fully sampled axis first, and call that axis s in read.axes"
-        )
     long = [axis for axis, length in enumerate(shape) if length > 1]
+    for axes in combinations(long, 3):
+        if set(combinations(axes, 2)) <= set(planes):
+            named = dict(zip(axes, "hwd" if array.order == "F" else "dhw", strict=True)) | {parts: "i"}
+            others = iter("c".ljust(len(long), "s"))
+            letters = "".join(named.get(axis) or next(others) for axis in long)
+            return InputError(f"{start} is 3-D-encoded k-space; name its axes, such as read.axes={letters}")
     plane = planes[0] if planes else sorted(sorted(long, key=lambda axis: shape[axis])[-2:])
     if (
         not planes
@@ -47,7 +49,9 @@ def unclear_axes(array: StoredArray, parts: int | None = None) -> InputError:
         and (data := _plane(joined, plane)) is not None
         and evidence.looks_like_spokes(data)
     ):
-        return InputError(f"{start} has the same peak in every line, as in non-Cartesian data, which are not supported")
+        return InputError(
+            f"{start} has the same peak in every line, as in non-Cartesian data, which need trajectory_file"
+        )
     rest = [axis for axis in long if axis not in (*plane, parts)]
     # Real values are images, which have no coils. Among complex ones the likeliest number of coils comes first.
     coils: list[int | None] = [*rest] if joined.is_complex else []
@@ -61,10 +65,10 @@ def unclear_axes(array: StoredArray, parts: int | None = None) -> InputError:
         readings.append(f"read.axes={letters} ({meaning})")
     size = f"{shape[plane[0]]}×{shape[plane[1]]}"
     if planes:
-        return InputError(f"{start} holds k-space of {size}; name its axes with {' or '.join(readings)}")
+        return InputError(f"{start} holds k-space of {size}; name its axes with {' or '.join(readings)}{_FRAMES}")
     return InputError(
-        f"{start} has no usual order of axes; if it holds 2-D slices of {size}, say {' or '.join(readings)}; "
-        "3-D-encoded and non-Cartesian k-space are not supported"
+        f"{start} has no usual order of axes; if it holds 2-D slices of {size}, say {' or '.join(readings)}{_FRAMES}; "
+        "non-Cartesian k-space needs trajectory_file"
     )
 
 

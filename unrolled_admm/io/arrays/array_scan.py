@@ -12,6 +12,7 @@ from unrolled_admm.io.arrays.stack import Stack
 from unrolled_admm.io.arrays.stored import StoredArray, choose
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.scan import Scan
+from unrolled_admm.io.stacking import DEPTH
 
 
 def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
@@ -47,7 +48,13 @@ def open_arrays(arrays: list[StoredArray], options: ReadOptions) -> Scan:
 
 def sample_slice(scan: Scan) -> np.ndarray | None:
     """The non-zero slice nearest the middle, as stored and with peak 1; None if all are zero."""
-    for index in sorted(range(scan.shape[0]), key=lambda index: abs(index - scan.shape[0] // 2)):
+    order = sorted(range(scan.shape[0]), key=lambda index: abs(index - scan.shape[0] // 2))
+    if DEPTH in dict(scan.stacking):  # of 3-D k-space, only the plane through DC shows its peak
+        lengths = [length for _, length in scan.stacking]
+        places = ([n // 2 * (middle or name != DEPTH) for name, n in scan.stacking] for middle in (True, False))
+        planes = [int(np.ravel_multi_index(place, lengths)) for place in places]
+        order.insert(0, max(planes, key=lambda index: np.abs(scan.read_kspace(index, index + 1)).max()))
+    for index in order:
         data = scan.read_kspace(index, index + 1)[0].astype(np.complex128)
         if data.any():
             return data / np.abs(data).max()
@@ -116,8 +123,8 @@ def _settle_domain(stack: Stack, sample: np.ndarray | None, options: ReadOptions
         return "image", "an image by its real values (read.domain)"
     if evidence.looks_like_spokes(sample):
         raise InputError(
-            f"{array.path}: every line has the same peak, as in non-Cartesian (radial or spiral) data, which are "
-            f"not supported; if it is Cartesian k-space or an image, {choice}"
+            f"{array.path}: every line has the same peak, as in non-Cartesian (radial or spiral) data, which "
+            f"need trajectory_file; if it is Cartesian k-space or an image, {choice}"
         )
     if found == "kspace":
         return "kspace", "k-space by its energy (read.domain)"

@@ -1,6 +1,7 @@
 """The axes of a bare array: the user's letters, else the format's, else those of a custom that leaves one reading."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from unrolled_admm.errors import InputError
@@ -10,6 +11,7 @@ from unrolled_admm.io.arrays.parts import join_parts, pair_axis
 from unrolled_admm.io.arrays.stack import Stack, spread_axes
 from unrolled_admm.io.arrays.stored import StoredArray
 from unrolled_admm.io.options import ReadOptions
+from unrolled_admm.io.stacking import DEPTH, FRAME, SLICE
 
 _CMRXRECON = re.compile(r"kus|kspace_(single_)?(full|sub\d+)")
 _CMRXRECON_COILS = 10
@@ -38,6 +40,10 @@ def settle_axes(array: StoredArray, options: ReadOptions, usual: str | None = No
             f"{array.path}: read.axes={letters} does not fit shape {array.shape}; give one letter per axis{parts}"
         )
     stack, letters = fitted
+    if {"t", "d"} & set(stack.axes):  # a stack merges them like slices, and they are told apart by their roles
+        own = stack.array.roles if stack.array.roles and "t" not in stack.axes else (SLICE,) * len(stack.axes)
+        roles = tuple({"t": FRAME, "d": DEPTH}.get(letter, role) for letter, role in zip(stack.axes, own, strict=True))
+        stack = Stack(replace(stack.array, roles=roles, counters=()), re.sub("[td]", "s", stack.axes))
     note = f"stored {array.shape} as {letters}" + " (i: real and imaginary parts)" * ("i" in letters)
     return Layout(stack, letters, note if stated or len(array.long_shape) == 2 else f"{note} by custom (read.axes)")
 
@@ -63,6 +69,8 @@ def _fit(array: StoredArray, letters: str) -> tuple[Stack, str] | None:
 
 def _customary(array: StoredArray, options: ReadOptions) -> str:
     long = array.long_shape
+    if array.roles and {(0, 1), (0, 2), (1, 2)} <= set(kspace_planes(array)):  # BART's three spatial dimensions
+        return "hwdc".ljust(len(array.shape), "s")[: len(array.shape)]
     if array.roles:
         raise unclear_axes(array)
     if len(long) == 2:

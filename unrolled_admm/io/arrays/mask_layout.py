@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.io.stacking import Stacking, share
+from unrolled_admm.io.stacking import DEPTH, Stacking, share
 from unrolled_admm.mri.sampling.layout import as_lines, fit_mask
 
 
@@ -30,7 +30,7 @@ def for_slices(path: Path, masks: np.ndarray, slices: int | None, stacking: Stac
     if (masks == masks[:1]).all():
         masks = masks[:1]
     empty = np.flatnonzero(~masks.any(axis=(1, 2)))
-    if empty.size:
+    if empty.size and (DEPTH not in dict(stacking or ()) or empty.size == len(masks)):  # a partition may be left out
         raise InputError(f"{path}: the mask is empty" + (f" for slice {empty[0]}" if len(masks) > 1 else ""))
     if slices is None or len(masks) == 1:
         return masks.copy()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unrolled_admm.io.arrays.stored import StoredArray
-from unrolled_admm.io.stacking import SLICE, Stacking
+from unrolled_admm.io.stacking import FRAME, SLICE, Stacking
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,14 @@ class Stack:
     @property
     def stacking(self) -> Stacking:
         """The axes that are merged into S. Unless the format names them, the fastest counts the slice positions."""
+        if self.array.counters and self.axes == self.array.axes:
+            return self.array.counters
         roles = self.array.roles or ("",) * len(self.axes)
         merged = [
             (r, n) for r, n, axis in zip(roles, self.array.shape, self.axes, strict=True) if axis == "s" and n > 1
         ]
         *slower, fastest = (merged[::-1] if self.array.order == "F" else merged) or [(SLICE, 1)]
-        return (*((role or "frame", length) for role, length in slower), (fastest[0] or SLICE, fastest[1]))
+        return (*((role or FRAME, length) for role, length in slower), (fastest[0] or SLICE, fastest[1]))
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         if sum(length > 1 for length in self._lengths("s")) > 1:
@@ -52,7 +54,7 @@ class Stack:
             data = np.fft.fftshift(data, axes=(-2, -1))
         if self.corner_origin:
             with np.errstate(invalid="ignore"):
-                data = data * np.outer(_half_shift(data.shape[-2]), _half_shift(data.shape[-1]))
+                data = data * np.outer(half_shift(data.shape[-2]), half_shift(data.shape[-1]))
         return data
 
     def _lengths(self, letter: str) -> list[int]:
@@ -79,7 +81,7 @@ def spread_axes(letters: str, shape: tuple[int, ...]) -> str | None:
     return "".join("-" if length == 1 else next(remaining) for length in shape)
 
 
-def _half_shift(length: int) -> np.ndarray:
+def half_shift(length: int) -> np.ndarray:
     """The phase ramp on centred k-space that undoes an fftshift of the image."""
     turns = (np.arange(length) - length // 2) * (length // 2) % length / length
     return np.exp(2j * np.pi * turns).astype(np.complex64)

@@ -11,6 +11,7 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.options import ReadOptions
+from unrolled_admm.io.stacking import Stacking
 
 Index = tuple[slice, ...]
 MAP_SET = "map set"
@@ -31,6 +32,7 @@ class StoredArray:
         is_image: The format holds only images.
         at_once: Reading any part loads all of it.
         is_secondary: Without a name from the user, it is chosen only if nothing else fits.
+        counters: What its planes count under its own `axes`, if some are frames.
     """
 
     path: Path
@@ -48,6 +50,7 @@ class StoredArray:
     roles: tuple[str, ...] = ()
     centred: bool = False
     is_secondary: bool = False
+    counters: Stacking = ()
 
     @property
     def files(self) -> tuple[Path, ...]:

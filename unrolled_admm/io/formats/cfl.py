@@ -9,13 +9,13 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays.stored import MAP_SET, StoredArray, fetch_mapped
-from unrolled_admm.io.stacking import SLICE
+from unrolled_admm.io.stacking import FRAME, SLICE
 from unrolled_admm.io.text import read_text
 
 FORMAT = "BART cfl"
 _DTYPE = np.dtype("<c8")
-_COIL, _SLICE, _DIMENSIONS = 3, 13, 16
-_ROLES = {0: SLICE, 1: SLICE, 2: SLICE, 4: MAP_SET, 5: "echo", _SLICE: SLICE}
+_COIL, _TIME, _SLICE, _DIMENSIONS = 3, 10, 13, 16
+_ROLES = {0: SLICE, 1: SLICE, 2: SLICE, 4: MAP_SET, 5: "echo", _TIME: FRAME, _SLICE: SLICE}
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:
@@ -41,20 +41,25 @@ def list_arrays(path: Path) -> list[StoredArray]:
         cause = "is truncated" if size < needed else "is too long"
         raise InputError(f"{data}: {cause}: the dimensions {shape} in {header.name} need {needed} bytes, not {size}")
     fetch = partial(fetch_mapped, data, _DTYPE, shape, "F", 0)
-    roles = tuple(_ROLES.get(position, "frame") for position in range(len(shape)))
+    roles = tuple(_ROLES.get(position, "set") for position in range(len(shape)))
     return [
         StoredArray(data, FORMAT, "", shape, fetch, "F", _axes(shape), other_files=(header,), roles=roles, centred=True)
     ]
 
 
 def write_pair(data: Path, header: Path, image: np.ndarray) -> None:
-    """Write (S, h, w) with the slices in BART's slice dimension."""
+    """Write (S, T, D, h, w), each axis in BART's dimension for it."""
     dimensions = [1] * _DIMENSIONS
-    dimensions[_SLICE], dimensions[0], dimensions[1] = image.shape
+    dimensions[_SLICE], dimensions[_TIME], dimensions[2], dimensions[0], dimensions[1] = image.shape
     with data.open("wb") as file:
-        for plane in image:
+        for plane in image.reshape(-1, *image.shape[-2:]):
             file.write(plane.astype(_DTYPE).tobytes(order="F"))
     header.write_bytes(f"# Dimensions\n{' '.join(map(str, dimensions))}\n".encode())
+
+
+def readout_axes(shape: tuple[int, ...]) -> str:
+    """The letters of non-Cartesian k-space, which BART stores as (1, samples, readouts, coils, ...)."""
+    return "".join("-" if length == 1 else {1: "w", 2: "h", _COIL: "c"}.get(at, "s") for at, length in enumerate(shape))
 
 
 def _axes(shape: tuple[int, ...]) -> str | None:

@@ -1,6 +1,7 @@
 """NIfTI-1 and NIfTI-2 volumes through nibabel (the extra `nifti`): one file, plain or gzipped, or a pair."""
 
 import gzip
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.arrays.stored import Index, StoredArray, check_length, fetch_loaded, is_numeric
 from unrolled_admm.io.failures import import_extra
+from unrolled_admm.io.stacking import FRAME, SLICE
 
 GZIP_MAGIC = b"\x1f\x8b"
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
@@ -31,7 +33,10 @@ def list_arrays(path: Path) -> list[StoredArray]:
         check_length(path, dtype, shape, path.stat().st_size - offset)
     fetch = partial(fetch_loaded, _load, path, "") if compressed else partial(_fetch, path)
     axes = "hw".ljust(len(shape), "s") if min(shape[:2]) > 1 else None
-    return [StoredArray(path, "NIfTI", "", shape, fetch, "F", axes, True, compressed, voxel_size=sizes)]
+    counters = (("set", math.prod(shape[4:])), (FRAME, shape[3]), (SLICE, shape[2])) if len(shape) > 3 else ()
+    return [
+        StoredArray(path, "NIfTI", "", shape, fetch, "F", axes, True, compressed, voxel_size=sizes, counters=counters)
+    ]
 
 
 def list_pair(path: Path) -> list[StoredArray]:
@@ -53,11 +58,11 @@ def is_pair(path: Path) -> bool:
 
 
 def write_nifti(path: Path, image: np.ndarray, voxel_size: tuple[float, float, float] | None) -> None:
-    """Write (h, w, S) with the voxel size. The patient's orientation is not known, so none is claimed."""
+    """Write (h, w, S or D, T, ...) with the voxel size. The patient's orientation is not known, so none is claimed."""
     nibabel = import_extra("nibabel", "nifti", path)
-    volume = nibabel.Nifti1Image(np.moveaxis(image, 0, 2), affine=None)
+    volume = nibabel.Nifti1Image(image, affine=None)
     if voxel_size is not None:
-        volume.header.set_zooms((*voxel_size[1:], voxel_size[0]))
+        volume.header.set_zooms((*voxel_size[1:], voxel_size[0], *[1.0] * (image.ndim - 3)))
         volume.header.set_xyzt_units("mm")
     volume.to_filename(path)
 

@@ -47,7 +47,7 @@ def list_npz(path: Path) -> list[StoredArray]:
 
 
 def write_npy(path: Path, image: np.ndarray) -> None:
-    """Write (S, h, w) as it is."""
+    """Write the array as it is."""
     # Not with np.save, which on a full disk loses the cause, or for the file's last bytes the error itself.
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))

@@ -1,7 +1,9 @@
-"""Make a Scan of Cartesian 2-D readouts: choose them, place them, and sort them into images."""
+"""Make a Scan of readouts: choose them, place them, and sort them into images."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,14 @@ from unrolled_admm.io.raw.calibration import are_embedded, embedded_references, 
 from unrolled_admm.io.raw.centres import find_centre_line, find_rows
 from unrolled_admm.io.raw.encoding import Encoding
 from unrolled_admm.io.raw.grid import place_imaging
+from unrolled_admm.io.raw.off_grid import Rows, find_path, is_3d
+from unrolled_admm.io.raw.partitions import Partitions, place_partitions
 from unrolled_admm.io.raw.samples import Readouts, Source, read_lines
 from unrolled_admm.io.raw.slices import order_slices
 from unrolled_admm.io.raw.table import IMAGE_COUNTERS, Role, commonest, group, having
 from unrolled_admm.io.scan import Scan, count
 from unrolled_admm.io.stacking import SLICE
+from unrolled_admm.io.trajectory_files import StoredTrajectory
 
 _MAX_NOISE_SAMPLES = 2**17  # per coil: ample for a covariance
 
@@ -28,48 +33,98 @@ def assemble(
     source: Source,
     options: ReadOptions,
     notes: list[str],
+    positions: Source | StoredTrajectory | None = None,
 ) -> Scan:
-    """The scan of the readouts in `table`. Repetitions, sets, phases and contrasts become further slices."""
+    """The scan of the readouts in `table`. Repetitions, sets, phases and contrasts become further slices.
+
+    `positions` is the user's trajectory, or reads each readout's own as (components, samples).
+    """
     if options.axes or options.domain == "image" or "corner" in (options.centring, options.origin):
         raise InputError(f"{path}: {format} states its own layout; leave out read.axes, domain, centring and origin")
     imaging, calibration, noise = _sort_by_role(path, table, notes)
     encoding = _check_encoding(path, imaging, encodings, has_navigators=Role.PHASE_CORRECTION in table["role"])
-    if (embedded := are_embedded(calibration, imaging, encoding)).any():
+    if not isinstance(positions, StoredTrajectory) and (
+        encoding.trajectory == "cartesian" or not imaging["has_trajectory"].all()
+    ):
+        if not encoding.is_cartesian:
+            raise encoding.needs_trajectory(path)
+        positions = None
+    if positions is None and (embedded := are_embedded(calibration, imaging, encoding)).any():
         imaging, calibration = np.concatenate([imaging, calibration[embedded]]), calibration[~embedded]
         notes.append(f"{count(embedded.sum(), 'embedded calibration readout')} used as data")
     step = order_slices(imaging, calibration, notes)
+    own = positions.points.shape[-1] == 3 if isinstance(positions, StoredTrajectory) else None
+    covers_depth = bool(own or (own is None and positions and is_3d(imaging, positions, encoding)))  # type: ignore[arg-type]
+    partitions = Partitions() if covers_depth else place_partitions(imaging, calibration, encoding, source, notes)
+    counters = [c for c in IMAGE_COUNTERS if c != "repetition" or options.repetitions == "separate"]
+    numbers = {counter: len(np.unique(imaging[counter])) for counter in IMAGE_COUNTERS}
+    raw = _Raw(path, format, source, encoding, counters, partitions, options)
+    if positions is None:
+        scan, averages = _on_grid(raw, imaging, calibration, encodings, notes)
+    else:
+        scan, averages = _off_grid(raw, imaging, positions, notes, covers_depth=covers_depth), 1.0
+    notes += _counter_notes(numbers, counters, is_series=bool(options.time))
+    stacking = tuple((counter, numbers[counter]) for counter in counters) + partitions.stacking
+    if (options.time or partitions.depth > 1) and math.prod(length for _, length in stacking) != scan.shape[0]:
+        if options.time:
+            raise InputError(f"{path}: its slices differ in their frames, so read.time cannot join them")
+        stacking = ((SLICE, scan.shape[0] // partitions.depth), *partitions.stacking)
+    return replace(
+        scan,
+        noise=_read_noise(path, source, noise, float(imaging["dwell"][0]), averages) if len(noise) else None,
+        voxel_size=encoding.voxel_size(*scan.plane, None if partitions.depth > 1 else step)
+        if positions is None
+        else None,
+        notes=tuple(notes),
+        stacking=stacking,
+        kept_depth=partitions.kept if partitions.kept < partitions.depth else None,
+    )
+
+
+class _Raw(NamedTuple):
+    """What both kinds of scan are made from. `counters` tell the images apart."""
+
+    path: Path
+    format: str
+    source: Source
+    encoding: Encoding
+    counters: list[str]
+    partitions: Partitions
+    options: ReadOptions
+
+
+def _on_grid(
+    raw: _Raw, imaging: np.ndarray, calibration: np.ndarray, encodings: list[Encoding], notes: list[str]
+) -> tuple[Scan, float]:
+    """The scan, and how often its samples were measured."""
+    path, format, source, encoding, counters, partitions, options = raw
     rows, centre = find_rows(imaging, source, notes), find_centre_line(imaging, encoding, source, notes)
     grid = place_imaging(imaging, encoding, rows, centre, notes)
-
-    counters = [c for c in IMAGE_COUNTERS if c != "repetition" or options.repetitions == "separate"]
     images = group(imaging, counters)
-    shape = (len(images), int(imaging["coils"][0]), *grid.shape)
+    shape = (len(images) * partitions.depth, int(imaging["coils"][0]), *grid.shape)
     options.check_scan_size(path, shape)
-    numbers = {counter: len(np.unique(imaging[counter])) for counter in IMAGE_COUNTERS}
-    notes += _counter_notes(numbers, counters)
-
-    reader = Readouts(source, list(images.values()), shape[1:])
-    counts = reader.counts(reader.images[0])
-    averages = float(np.median(counts[counts > 0]))
+    reader = Readouts(source, partitions.planes(list(images.values())), shape[1:])
+    counts = reader.counts(max(reader.images[: partitions.depth], key=len))
     if counts.max() > 1:
         notes.append(f"repeated lines averaged (up to {counts.max():.0f})")
     references = separate_references(calibration, images, counters, encodings, grid, notes) if len(calibration) else []
-    references = references or embedded_references(images)
-    return Scan(
-        path,
-        format,
-        shape,
-        reader,
-        (path,),
-        mask=reader.mask(),
-        padding=grid.padding,
-        crop=grid.crop,
-        calibration_reader=Readouts(source, references, shape[1:]) if references else None,
-        noise=_read_noise(path, source, noise, float(imaging["dwell"][0]), averages) if len(noise) else None,
-        voxel_size=encoding.voxel_size(*grid.shape, step),
-        notes=tuple(notes),
-        stacking=tuple((counter, numbers[counter]) for counter in counters),
-    )
+    references = partitions.planes(references or embedded_references(images))
+    scan = Scan(path, format, shape, reader, (path,), reader.mask(), grid.padding, grid.crop)
+    scan = replace(scan, calibration_reader=Readouts(source, references, shape[1:]) if references else None)
+    return scan, float(np.median(counts[counts > 0]))
+
+
+def _off_grid(
+    raw: _Raw, imaging: np.ndarray, positions: Source | StoredTrajectory, notes: list[str], *, covers_depth: bool
+) -> Scan:
+    imaging["reversed"] = False  # the trajectory says which way a readout runs
+    planes = raw.partitions.planes(list(group(imaging, raw.counters).values()))
+    shape = (len(planes), int(imaging["coils"][0]), max(map(len, planes)), int(imaging["length"][0]))
+    raw.options.check_size(raw.path, shape)
+    rows = Rows(raw.source, planes, shape[1:])
+    points, matrix, crop = find_path(raw.path, rows, positions, raw.encoding, raw.options, notes, volume=covers_depth)
+    files = (raw.path, *(positions.array.files if isinstance(positions, StoredTrajectory) else ()))
+    return Scan(raw.path, raw.format, shape, rows, files, rows.mask(), crop=crop).along(points, matrix)
 
 
 def _sort_by_role(path: Path, table: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,26 +145,22 @@ def _sort_by_role(path: Path, table: np.ndarray, notes: list[str]) -> tuple[np.n
 
 
 def _check_encoding(path: Path, imaging: np.ndarray, encodings: list[Encoding], *, has_navigators: bool) -> Encoding:
-    """The encoding of the imaging readouts, if both it and they are Cartesian and 2-D."""
+    """The encoding of the imaging readouts, if the solver can model it."""
     index = imaging["encoding"][0]
     if index >= len(encodings):
         raise InputError(f"{path}: the readouts refer to encoding {index}, which the header lacks")
     encoding = encodings[index]
-    encoding.check_cartesian_2d(path)
-    if not encoding.trajectory and imaging["has_trajectory"].any():
-        raise InputError(f"{path}: the readouts carry a trajectory; non-Cartesian data are not supported")
-    if (partitions := len(np.unique(imaging["partition"]))) > 1:
-        raise InputError(f"{path}: 3-D-encoded data ({partitions} partitions) are not supported")
+    encoding.check_supported(path)
     # Bipolar echoes reverse whole images. In EPI the lines of one image alternate.
     if has_navigators and any(len(set(part["reversed"])) > 1 for part in group(imaging, [*IMAGE_COUNTERS]).values()):
-        replace(encoding, trajectory="epi").check_cartesian_2d(path)
+        replace(encoding, trajectory="epi").check_supported(path)
     return encoding
 
 
-def _counter_notes(numbers: dict[str, int], counters: list[str]) -> list[str]:
+def _counter_notes(numbers: dict[str, int], counters: list[str], *, is_series: bool) -> list[str]:
     stacked = [counter for counter in counters if numbers[counter] > 1]
     notes = []
-    if set(stacked) - {SLICE}:
+    if set(stacked) - {SLICE} and not is_series:
         hint = " (read.repetitions=merge joins repetitions)" if "repetition" in stacked else ""
         notes.append(" × ".join(count(numbers[counter], counter) for counter in stacked) + f" as slices{hint}")
     if numbers["repetition"] > 1 and "repetition" not in counters:

@@ -16,7 +16,7 @@ def are_embedded(calibration: np.ndarray, imaging: np.ndarray, encoding: Encodin
     if encoding.calibration_mode in ("embedded", "interleaved"):
         return same
     # The header does not say. A scan of its own would repeat some imaging lines; embedded lines only fill their gaps.
-    return same & ~_among(calibration, imaging, ["line", *IMAGE_COUNTERS]).any()
+    return same & ~_among(calibration, imaging, ["line", "partition", *IMAGE_COUNTERS]).any()
 
 
 def separate_references(

@@ -66,11 +66,26 @@ def find_centre_line(table: np.ndarray, encoding: Encoding, source: Source, note
     return centre
 
 
+def find_centre_partition(table: np.ndarray, encoding: Encoding, source: Source, notes: list[str]) -> int:
+    """The same among the partitions, from the brightest of the middle readouts of each."""
+    stated = int(table["centre_partition"].max()) or encoding.centre_partition
+    if stated is None:
+        stated = max(encoding.encoded.matrix[2], int(table["partition"].max()) + 1) // 2
+    line = int(table["centre_line"].max()) or (np.median(table["line"]) if encoding.centre is None else encoding.centre)
+    table = table[np.argsort(np.abs(table["line"] - line), kind="stable")]
+    probe = table[np.unique(table["partition"], return_index=True)[1]]
+    profile, partitions = np.array([energy.sum() for energy in _energies(source, probe)]), probe["partition"]
+    centre = _settle(partitions, profile, [stated], slack(int(np.ptp(partitions)) + 1))
+    if centre != stated:
+        notes.append(f"centre partition {centre}, where the data peak, and not {stated}")
+    return centre
+
+
 def _probe(table: np.ndarray) -> np.ndarray:
     """One readout of each line of the middle slice, in order of the lines."""
     slices = np.unique(table[SLICE])
     table = table[table[SLICE] == slices[len(slices) // 2]]
-    table = table[np.argsort(table["record"])]
+    table = table[np.lexsort([table["record"], np.abs(table["partition"])])]  # those of a volume count from DC
     return table[np.unique(table["line"], return_index=True)[1]]
 
 

@@ -24,20 +24,26 @@ class Encoding:
     last: int | None = None
     centre: int | None = None
     partitions: int = 1
+    centre_partition: int | None = None
     trajectory: str = ""
     calibration_mode: str = ""
     is_multiband: bool = False
 
-    def check_cartesian_2d(self, path: Path) -> None:
+    @property
+    def is_cartesian(self) -> bool:
+        return self.trajectory in ("cartesian", "")
+
+    def check_supported(self, path: Path) -> None:
         """Refuse, by name, what the header declares and the solver cannot model."""
         if self.trajectory == "epi":
             raise InputError(f"{path}: EPI data are not supported; they need regridding and ghost correction first")
         if self.is_multiband:
             raise InputError(f"{path}: multiband (simultaneous multi-slice) data are not supported")
-        if self.trajectory not in ("cartesian", ""):
-            raise InputError(f"{path}: non-Cartesian data (trajectory {self.trajectory!r}) are not supported")
-        if self.partitions > 1 and self.encoded.matrix[2] > 1:
-            raise InputError(f"{path}: 3-D-encoded data ({self.partitions} partitions) are not supported")
+
+    def needs_trajectory(self, path: Path) -> InputError:
+        return InputError(
+            f"{path}: is non-Cartesian ({self.trajectory}), but holds no trajectory; give trajectory_file"
+        )
 
     def voxel_size(self, height: int, width: int, step: float | None = None) -> tuple[float, float, float] | None:
         """Millimetres along (S, H, W) when the encoded field of view is divided into that many pixels.

@@ -28,8 +28,8 @@ def place_imaging(table: np.ndarray, encoding: Encoding, rows: np.ndarray, centr
     beyond = table["reversed"] & (2 * (rows + table["length"] - 1) == encoding.encoded.matrix[0])
     table["skip"] += beyond
     table["length"] -= beyond
-    height, crop_height, dc_row = _axis(encoding, 0, int(rows.min()), int((rows + table["length"]).max()), notes)
-    width, crop_width, dc_column = _axis(encoding, 1, int(columns.min()), int(columns.max()) + 1, notes)
+    height, crop_height, dc_row = place_axis(encoding, 0, int(rows.min()), int((rows + table["length"]).max()), notes)
+    width, crop_width, dc_column = place_axis(encoding, 1, int(columns.min()), int(columns.max()) + 1, notes)
     table["row"], table["column"] = rows + dc_row, columns + dc_column
     offset, padding = dc_column - centre, None
     if encoding.last is not None:
@@ -55,9 +55,9 @@ def place_calibration(table: np.ndarray, grid: Grid, *, own_numbering: bool) -> 
     return table[(table["column"] >= 0) & (table["column"] < width) & (table["length"] <= height)]
 
 
-def _axis(encoding: Encoding, axis: int, first: int, stop: int, notes: list[str]) -> tuple[int, int, int]:
+def place_axis(encoding: Encoding, axis: int, first: int, stop: int, notes: list[str]) -> tuple[int, int, int]:
     """Length, crop and index of DC along one axis, for samples at [first, stop) relative to DC."""
-    name, span = ("readout", "phase-encode")[axis], stop - first
+    name, span = ("readout", "phase-encode", "partition")[axis], stop - first
     encoded, recon = encoding.encoded.matrix[axis], encoding.recon.matrix[axis]
     encoded_view, recon_view = encoding.encoded.field_of_view[axis], encoding.recon.field_of_view[axis]
     length = max(encoded, span)

@@ -38,6 +38,7 @@ _FIELDS: list[tuple] = [
     ("line", np.int32),
     ("centre_line", np.int32),  # 0 if unknown
     ("partition", np.int32),
+    ("centre_partition", np.int32),  # 0 if unknown
     *((counter, np.int32) for counter in IMAGE_COUNTERS),
     ("position", np.float32, 3),  # of the slice, in mm
     ("normal", np.float32, 3),

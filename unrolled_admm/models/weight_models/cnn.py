@@ -97,7 +97,9 @@ class Cnn(WeightModel):
         brightness = _fold(modulus(energy(image))[:, None])
         brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
         noise, rate = measurement.noise, measurement.rate
-        coils = torch.full_like(rate, float(measurement.encoding.maps is not None))
+        coils = torch.full_like(
+            rate, float(measurement.encoding.maps is not None or not measurement.encoding.is_cartesian)
+        )
         facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
         facts = facts[:, None].expand(-1, measurement.encoding.sets, -1).flatten(0, 1)
         # A real image has no second part: its channels, which come last, are left out.

@@ -19,6 +19,7 @@ from unrolled_admm.operators.arithmetic import modulus, real_dtype, sum_of_squar
 _MOST_COILS = 16  # more are compressed to this many first
 _FLOOR = 1e-5  # of the patches' squared singular values, relative to the largest: anything below is left out
 _NOISE_MARGIN = 3.0  # and so is anything below this multiple of the largest that noise alone would give
+_THICK_FLOOR = 3e-4  # for the thick planes of a volume, across which the sensitivities change. That looks like a fold
 _USUAL = 1e-3  # the threshold of the original method. Only a very noisy scan gets a higher one
 _GRID = 32
 _SQUARINGS = 3
@@ -41,17 +42,18 @@ class Eigenmaps(NamedTuple):
     brightness: Tensor
 
 
-def eigenmaps(patches: Tensor, shape: tuple[int, int], *, one_set: bool) -> Eigenmaps:
+def eigenmaps(patches: Tensor, shape: tuple[int, int], *, one_set: bool, virtual: Tensor | None = None) -> Eigenmaps:
     """For calibration patches (C, height, width, count) near unit scale, and an image of this shape.
 
-    The phase of each set is relative to one of the strongest virtual coils. For `one_set` the subspace is kept
-    small, so that the first eigenvector stands out from the second.
+    The phase of each set is relative to one of the strongest virtual coils, which the planes of a volume must
+    share. For `one_set` the subspace is kept small, so that the first eigenvector stands out from the second.
     """
     samples = patches.flatten(1)
-    virtual = torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(1)[:, :_MOST_COILS]
+    floor = _USUAL if one_set else _FLOOR if virtual is None else _THICK_FLOOR
+    virtual = virtual_coils(samples) if virtual is None else virtual
     patches = (virtual.mH @ samples).unflatten(1, patches.shape[1:])
-    kernel, grid = patches.shape[1:3], [min(_GRID, length) for length in shape]
-    basis, powers = _signal_space(patches.flatten(0, 2), _USUAL if one_set else _FLOOR)
+    kernel, grid = patches.shape[1:3], coarse_grid(shape)
+    basis, powers = _signal_space(patches.flatten(0, 2), floor)
     vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid))
     by_coil = (basis * powers.sqrt()).unflatten(0, (len(patches), -1)).transpose(0, 1).flatten(1)
     brightness = _pixel_matrices(by_coil @ by_coil.mH, kernel, grid).real.flatten().clamp_min(0)
@@ -63,6 +65,21 @@ def eigenmaps(patches: Tensor, shape: tuple[int, int], *, one_set: bool) -> Eige
     return Eigenmaps(
         (virtual @ vectors).permute(2, 1, 0).unflatten(2, grid), values.T.unflatten(1, grid), brightness.reshape(grid)
     )
+
+
+def coarse_grid(shape: tuple[int, int]) -> list[int]:
+    return [min(_GRID, length) for length in shape]
+
+
+def virtual_coils(samples: Tensor) -> Tensor:
+    """The strongest combinations (C, n) of the coils, for their samples (C, count)."""
+    return torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(1)[:, :_MOST_COILS]
+
+
+def along_depth(planes: Tensor, depth: int) -> Tensor:
+    """Interpolate a stack of coarse planes to this many."""
+    weights = _interpolation(depth, len(planes)).to(real_dtype(planes))
+    return (weights.to(planes.dtype) @ planes.flatten(1)).unflatten(1, planes.shape[1:])
 
 
 def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

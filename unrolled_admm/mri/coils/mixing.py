@@ -8,9 +8,11 @@ from unrolled_admm.mri.scale import divided, largest_part
 
 
 def _mixed(matrix: Tensor, kspace: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+    """`matrix` is (problems or 1, C′, C). All planes and sets of a problem are mixed alike."""
+
     def mixed(array: Tensor) -> Tensor:
-        each = matrix[:, None] if array.ndim == 5 and matrix.ndim == 3 else matrix  # every set of a slice alike
-        return (each.to(array) @ array.flatten(-2)).unflatten(-1, array.shape[-2:])
+        planes = matrix[:, None].to(array) @ array.reshape(len(matrix), -1, array.shape[-3], array.shape[-2:].numel())
+        return planes.reshape(*array.shape[:-3], -1, *array.shape[-2:])
 
     return mixed(kspace), mixed(maps)
 
@@ -26,11 +28,12 @@ def whiten(kspace: Tensor, noise: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]
     powers, directions = torch.linalg.eigh(noise @ noise.mH)
     # A dead channel has no noise, and must not get a huge weight for it.
     gains = torch.where(powers > 1e-6 * powers.mean(), (powers.mean() / powers).sqrt(), 0)
-    return _mixed(directions * gains @ directions.mH, kspace, maps)
+    return _mixed((directions * gains @ directions.mH)[None], kspace, maps)
 
 
-def compress(kspace: Tensor, count: int, maps: Tensor) -> tuple[Tensor, Tensor]:
-    """Keep each slice's `count` strongest virtual coils."""
-    samples = divided(kspace, largest_part(kspace)).flatten(2)
-    directions = torch.linalg.eigh(samples @ samples.mH).eigenvectors
+def compress(kspace: Tensor, count: int, maps: Tensor, *, problems: int | None = None) -> tuple[Tensor, Tensor]:
+    """Keep the `count` strongest virtual coils of each problem, which by default is a slice."""
+    planes = kspace.unflatten(0, (problems or len(kspace), -1))
+    samples = divided(planes, largest_part(planes)).flatten(3)
+    directions = torch.linalg.eigh((samples @ samples.mH).sum(1)).eigenvectors
     return _mixed(directions[..., -count:].flip(-1).mH, kspace, maps)

@@ -7,15 +7,19 @@ import torch
 from torch import Tensor
 
 from unrolled_admm._threads import map_slices
-from unrolled_admm.mri.coils import espirit
+from unrolled_admm.errors import InputError
+from unrolled_admm.mri.coils import centre, espirit
 from unrolled_admm.mri.coils.calibration import calibration_patches
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.scale import divided, largest_part
-from unrolled_admm.operators.arithmetic import as_real, full_precision
+from unrolled_admm.mri.volumes import time_average
+from unrolled_admm.operators.arithmetic import as_real, energy, full_precision
 from unrolled_admm.options import MapSets
 
 #: Raise this when the estimate changes, so that maps which were stored on disk are made anew.
 MAPS_VERSION = 1
 
+_MOST_AT_ONCE = 2**22  # pixels of maps
 _FOLDED = 0.9  # a second eigenvalue above this marks a point where the object folds over itself
 _FOLDED_SHARE = 0.01  # a slice gets two sets if such points hold this share of its energy
 
@@ -34,26 +38,67 @@ class CoarseMaps(NamedTuple):
     def fitted(self, shape: Sequence[int], device: torch.device | str = "cpu") -> Tensor:
         """The maps for k-space whose shape ends in (H, W)."""
         vectors, values = (each.to(device) for each in self)
+        plane, some = (shape[-2], shape[-1]), max(_MOST_AT_ONCE // (shape[-2] * shape[-1] * vectors.shape[2]), 1)
         with full_precision(vectors):
-            maps = espirit.interpolated_maps(vectors, values, (shape[-2], shape[-1]))
+            if len(vectors) <= some:
+                maps = espirit.interpolated_maps(vectors, values, plane)
+            else:
+                maps = vectors.new_empty(*vectors.shape[:3], *plane)
+                for at in (slice(start, start + some) for start in range(0, len(maps), some)):
+                    maps[at] = espirit.interpolated_maps(vectors[at], values[at], plane)
         return maps if maps.shape[1] == 2 else maps[:, 0]
 
 
 @torch.no_grad()
+def with_maps(scan: Arrays, sets: MapSets = "auto") -> Arrays:
+    """The scan with the coil maps that it is solved with: its own, in the number of `sets`, or else ESPIRiT's."""
+    if (maps := scan.maps) is None:
+        if scan.kspace.shape[1] == 1:
+            return scan
+        return scan._replace(maps=estimate(scan, sets).fitted(scan.plane, scan.kspace.device), unit_maps=True)
+    if sets == 2 and maps.ndim == 4:
+        raise InputError("map_sets=2, but the coil maps hold one set: give them as (S, 2, C, H, W)")
+    if sets != "auto" and maps.ndim == 5:
+        maps = maps[:, 0] if sets == 1 else maps[:, :2]
+    return scan._replace(maps=without_empty_sets(maps))
+
+
+@torch.no_grad()
+def estimate(scan: Arrays, sets: MapSets) -> CoarseMaps:
+    """For each plane of each problem, from the average of its frames."""
+    scan, depth = time_average(scan), scan.geometry.depth
+    if depth == 1 and scan.geometry.trajectory is None:
+        return _coarse_maps(scan.kspace, scan.mask, scan.plane, sets)
+    if scan.geometry.trajectory is not None and sets == "auto":
+        sets = 1  # what lies outside the field of view is smeared over the image, and does not fold
+    found = []
+    for one in (scan.part(at, at + 1) for at in range(scan.count)):
+        kspace, mask = centre.gridded(one) if one.geometry.trajectory else one[:2]
+        if depth == 1:
+            found.append(_coarse_maps(kspace, mask, scan.plane, sets))
+        else:
+            planes = _coarse_maps(*centre.coarse_planes(kspace, mask), scan.plane, sets, together=True)
+            found.append(CoarseMaps(*(espirit.along_depth(each, depth) for each in planes)))
+    return _joined(found)
+
+
 def coil_maps(kspace: Tensor, mask: Tensor, sets: MapSets = "auto") -> Tensor | None:
     """None for one coil, and else ESPIRiT's maps from this k-space (S, C, H, W) and its mask (S or 1, H or 1, W).
 
     They are (S, C, H, W), or (S, 2, C, H, W) if any slice has two sets. A set that a slice does not have is zero.
     """
-    return None if kspace.shape[1] == 1 else coarse_maps(kspace, mask, sets).fitted(kspace.shape, kspace.device)
+    return with_maps(Arrays(kspace, mask, None), sets).maps
 
 
-@torch.no_grad()
-def coarse_maps(kspace: Tensor, mask: Tensor, sets: MapSets) -> CoarseMaps:
-    """The costly part of `coil_maps`."""
-    slices, coils, *plane = kspace.shape
-    shape, data = (plane[0], plane[1]), kspace.cpu()  # small eigenproblems suit the CPU, and MPS has no solver for them
-    masks = mask.cpu().expand(slices, *shape)
+def _coarse_maps(
+    kspace: Tensor, mask: Tensor, shape: tuple[int, int], sets: MapSets, *, together: bool = False
+) -> CoarseMaps:
+    """Planes that belong `together` get the same reference for their phase, and the same number of sets."""
+    data = kspace.cpu()  # small eigenproblems suit the CPU, and MPS has no solver for them
+    masks, virtual = mask.cpu().expand(len(data), *data.shape[2:]), None
+    if together:
+        samples = (data * masks[:, None]).transpose(0, 1).flatten(1)[None]
+        virtual = espirit.virtual_coils(divided(samples, largest_part(samples))[0])
 
     def one_slice(index: int) -> espirit.Eigenmaps | None:
         measured = data[index, None] * masks[index]
@@ -63,15 +108,24 @@ def coarse_maps(kspace: Tensor, mask: Tensor, sets: MapSets) -> CoarseMaps:
         if not patches.any():
             return None
         with full_precision(patches):
-            found = espirit.eigenmaps(patches, shape, one_set=sets == 1)
-        if sets == 1 or (sets == "auto" and found.brightness[found.values[1] > _FOLDED].sum() < _FOLDED_SHARE):
-            found.values[1] = 0
-        return found
+            return espirit.eigenmaps(patches, shape, one_set=sets == 1, virtual=virtual)
 
-    found = map_slices(one_slice, slices, parallel=True)
-    if (example := next(filter(None, found), None)) is None:
-        return CoarseMaps(data.new_zeros(slices, 1, coils, 1, 1), data.real.new_zeros(slices, 1, 1, 1))
-    empty = espirit.Eigenmaps(*map(torch.zeros_like, example))
-    vectors, values, _ = map(torch.stack, zip(*(each or empty for each in found), strict=True))
+    grid = espirit.coarse_grid(shape)
+    empty = CoarseMaps(data.new_zeros(1, 2, data.shape[1], *grid), data.real.new_zeros(1, 2, *grid))
+    found = map_slices(one_slice, len(data), parallel=True)
+    folded = [float(each.brightness[each.values[1] > _FOLDED].sum()) if each else 0.0 for each in found]
+    if together:
+        powers = energy(divided(data, largest_part(data[None])) * masks[:, None]).flatten(1).sum(1)
+        folded = [float(powers @ powers.new_tensor(folded) / powers.sum())] * len(found)
+    for each, share in zip(found, folded, strict=True):
+        if each and (sets == 1 or (sets == "auto" and share < _FOLDED_SHARE)):
+            each.values[1] = 0
+    return _joined([CoarseMaps(each.vectors[None], each.values[None]) if each else empty for each in found])
+
+
+def _joined(parts: list[CoarseMaps]) -> CoarseMaps:
+    """With a second set only if some plane uses it."""
+    pairs = [[each if each.shape[1] == 2 else torch.cat([each, 0 * each], 1) for each in part] for part in parts]
+    vectors, values = map(torch.cat, zip(*pairs, strict=True))
     count = 2 if values[:, 1].any() else 1
     return CoarseMaps(vectors[:, :count], values[:, :count])

@@ -8,7 +8,9 @@ from torch import Tensor
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
 
-def loop_fields(coils: int, rows: Tensor, columns: Tensor, generator: torch.Generator, level: Tensor | float = 0.0) -> Tensor:
+def loop_fields(
+    coils: int, rows: Tensor, columns: Tensor, generator: torch.Generator, level: Tensor | float = 0.0
+) -> Tensor:
     """The sensitivities (C, H, W) of a random array of loops around the square [−1, 1]², at these coordinates.
 
     Each falls as a power of the distance, and its phase turns once around the loop, as those of a head array do.

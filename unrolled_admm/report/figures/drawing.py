@@ -32,9 +32,10 @@ def add_colour_bar(axes: Axes, drawn: Any, label: str = "") -> None:
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
-def show_mask(axes: Axes, mask: np.ndarray) -> None:
+def show_mask(axes: Axes, mask: np.ndarray, name: str = "Mask", rate: float | None = None) -> None:
     """The sampling pattern, with the rate that it really has."""
-    show(axes, mask.astype(float), f"Mask\n{mask.mean():.1%} sampled, {1 / mask.mean():.2f}×", 1)
+    rate = rate or float(mask.mean())
+    show(axes, mask.astype(float), f"{name}\n{rate:.1%} sampled, {1 / rate:.2f}×", 1)
     # Without a frame, sampled columns run into the white page.
     axes.set_axis_on()
     axes.set(xticks=[], yticks=[])

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from unrolled_admm.report.figures.cuts import cuts_through, show_sampling
 from unrolled_admm.report.figures.drawing import (
     add_colour_bar,
     new_figure,
     quality,
     save,
     show,
-    show_mask,
     style_curves,
 )
 from unrolled_admm.report.slice_view import SliceView
@@ -33,34 +33,30 @@ _STOPS = {
 
 
 def draw_scan(path: Path, view: SliceView, model: str) -> Path:
-    """Reference, zero-filled image, result and error; below them the mask and the convergence curves."""
-    target, history = view.target, view.history
-    columns = 3 if target is None else 4
-    tall = float(np.clip(view.image.shape[0] / view.image.shape[1], 0.5, 1.6)) * 3.3 + 0.5
-    figure = new_figure(f"{view.title}  ·  {model}", 3.5 * columns, tall + 3.5)
-    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(tall, 3.2)).flat
+    """Reference, zero-filled image, result and error, for each cut; below them the sampling and the convergence."""
+    images, history, cuts, white = view.images, view.history, cuts_through(view), view.white
+    columns, heights = len(images) + 1, [float(np.clip(cut.tall, 0.4, 1.6)) * 3.3 + 0.5 for cut in cuts]
+    figure = new_figure(f"{view.title}  ·  {model}", 3.5 * columns, sum(heights) + 3.5)
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(sum(heights), 3.2)).flat
     if view.warning:
         upper.suptitle(textwrap.fill(f"Warning: {view.warning}", 38 * columns), color="firebrick", fontsize=11)
 
-    truth = view.image if target is None else target
-    peak = float(truth.max()) or 1.0
-    # A few bright pixels must not leave the rest dark.
-    white = float(np.percentile(truth / peak, 99.8)) or 1.0
-    panels = [] if target is None else [("Reference", target)]
-    panels += [
-        (name + quality(image, target), image)
-        for name, image in (("Zero-filled", view.zero_filled), ("Result", view.image))
-    ]
-    row = upper.subplots(1, columns)
-    for axes, (title, image) in zip(row, panels, strict=False):
-        show(axes, image / peak, title, white)
-    error = 100 * np.abs(view.image - (view.zero_filled if target is None else target)) / peak
-    title = "|Result − zero-filled|" if target is None else "Error: |result − reference|"
-    add_colour_bar(row[-1], show(row[-1], error, title, np.percentile(error, 99.9), colours="inferno"), "% of the peak")
+    other, peak = next(iter(images)), float((view.image if view.target is None else view.target).max()) or 1.0
+    error = 100 * np.abs(view.image - images[other]) / peak
+    titles = [name + quality(image, view.target if name != "Reference" else None) for name, image in images.items()]
+    titles.append(f"|Result − {other.lower()}|" if view.target is None else "Error: |result − reference|")
+    grid = upper.subplots(len(cuts), columns, squeeze=False, height_ratios=heights)
+    for row, cut in zip(grid, cuts, strict=True):
+        names = [f"{titles[0]}\n{cut.name}".strip(), *titles[1:]] if cut is cuts[0] else [cut.name] + [""] * len(images)
+        for axes, name, image in zip(row, names, images.values(), strict=False):
+            show(axes, image[cut.place] / white, name, 1)
+        drawn = show(row[-1], error[cut.place], names[-1], np.percentile(error, 99.9), colours="inferno")
+        add_colour_bar(row[-1], drawn, "% of the peak")
+        for axes in row:
+            axes.set_aspect(cut.tall * error[cut.place].shape[1] / error[cut.place].shape[0])
 
-    has_rlne = history is not None and history.rlne is not None
-    row = lower.subplots(1, 3 + has_rlne)
-    show_mask(row[0], view.mask)
+    row = lower.subplots(1, 1 if history is None else 3 + (history.rlne is not None), squeeze=False)[0]
+    show_sampling(row[0], view)
     if history is not None:
         residuals = {
             "primal η_P": history.primal,
@@ -79,7 +75,7 @@ def draw_scan(path: Path, view: SliceView, model: str) -> Path:
 def draw_weights(path: Path, view: SliceView) -> Path:
     """Write the `weights_figure` of this slice."""
     assert view.weights is not None
-    return save(weights_figure(view.title, view.image, *view.weights), path)
+    return save(weights_figure(view.title, view.image[0, 0], *view.weights), path)
 
 
 def weights_figure(title: str, image: np.ndarray, filters: np.ndarray, mu: np.ndarray, lam: np.ndarray) -> Figure:

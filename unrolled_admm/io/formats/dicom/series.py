@@ -15,6 +15,7 @@ from unrolled_admm.io.formats.dicom.content import IMAGINARY, MAGNITUDE, PHASE, 
 from unrolled_admm.io.formats.dicom.frames import Frame, read_frames
 from unrolled_admm.io.formats.dicom.stacks import Place, grouped, split_series
 from unrolled_admm.io.scan import count
+from unrolled_admm.io.stacking import FRAME, SLICE, Stacking
 
 _PARTNERS = {MAGNITUDE: PHASE, REAL: IMAGINARY}
 _PREFERRED = [MAGNITUDE, REAL]
@@ -139,7 +140,17 @@ def _array(path: Path, name: str, images: _Images, notes: tuple[str, ...]) -> St
         other_files=tuple(sorted({frame.pixels.file for frame in (*frames, *(images.partners or ()))} - {path})),
         voxel_size=(round(float(np.median(gaps)), 3), *size[1:]) if size and gaps.size else size,
         notes=notes,
+        counters=_counters(depths) if len(depths) == len(frames) else (),
     )
+
+
+def _counters(depths: list[float]) -> Stacking:
+    """Images that share their position are frames, if every position has as many."""
+    places = list(dict.fromkeys(depths))
+    frames = len(depths) // len(places)
+    if frames > 1 and depths == [place for place in places for _ in range(frames)]:
+        return (SLICE, len(places)), (FRAME, frames)
+    return ((FRAME, frames), (SLICE, len(places))) if frames > 1 and depths == places * frames else ()
 
 
 def _fetch(frames: list[Frame], partners: list[Frame] | None, index: Index) -> np.ndarray:

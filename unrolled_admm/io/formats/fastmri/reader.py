@@ -33,9 +33,13 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
     encoding = next(iter(read_encodings(path, header)), None) if header is not None else None
     if encoding is not None:
         # With read.axes the user vouches that the slices are separate, as in data converted from a 3-D scan.
-        (replace(encoding, partitions=1) if options.axes else encoding).check_cartesian_2d(path)
+        encoding.check_supported(path)
+        if not encoding.is_cartesian:
+            raise encoding.needs_trajectory(path)
+        if encoding.partitions > 1 and encoding.encoded.matrix[2] > 1 and not options.axes:
+            raise InputError(f"{path}: is 3-D-encoded ({encoding.partitions} partitions); give read.axes, such as dchw")
     if find_dataset(file, "coil_sens_maps") is not None and len(kspace.shape) == 5:
-        Encoding(trajectory="epi").check_cartesian_2d(path)  # the prostate set's diffusion scans
+        Encoding(trajectory="epi").check_supported(path)  # the prostate set's diffusion scans
     calibration = find_array(file, path, "calibration_data") if len(kspace.shape) == 5 else None
     is_prostate = calibration is not None and options.axes in (None, "sschw")
     stack, letters, note = _layout(kspace, options, "sschw" if is_prostate else None)
@@ -72,10 +76,12 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
     return scan if target is None else _with_target(scan, target)
 
 
-def write_submission(path: Path, image: np.ndarray) -> None:
+def write_submission(path: Path, image: np.ndarray, axes: str) -> None:
     """`reconstruction` always holds magnitudes, as fastMRI's tools expect; a complex image goes beside it."""
     with new_hdf5(path) as file:
         file["reconstruction"] = np.abs(image)
+        if axes != "shw":
+            file.attrs["axes"] = axes
         if np.iscomplexobj(image):
             file["reconstruction_complex"] = image
 

@@ -59,6 +59,7 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         last=limit("1/maximum"),
         centre=limit("1/center"),
         partitions=(limit("2/maximum") or 0) - (limit("2/minimum") or 0) + 1,
+        centre_partition=limit("2/center"),
         trajectory="epi" if is_epi else text("trajectory"),
         calibration_mode=text("parallelImaging/calibrationMode"),
         is_multiband=has_bands and number("parallelImaging/multiband/multiband_factor") not in (0, 1),

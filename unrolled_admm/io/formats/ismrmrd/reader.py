@@ -14,6 +14,7 @@ from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.raw.assembly import assemble
 from unrolled_admm.io.raw.table import IMAGE_COUNTERS, Role, new_table
 from unrolled_admm.io.scan import Scan
+from unrolled_admm.io.trajectory_files import StoredTrajectory
 
 # The flags that give a role; the first that fits decides.
 _ROLES = {
@@ -25,7 +26,7 @@ _ROLES = {
     Role.CALIBRATION: (20,),
 }
 _REVERSED = 22
-_CENTRE_LINE = 5  # where siemens_to_ismrmrd keeps it, among the user's counters
+_CENTRE_LINE = 5  # where siemens_to_ismrmrd keeps it among the user's counters. The centre partition is the next
 _BLOCK = 256
 
 
@@ -39,8 +40,10 @@ def find_groups(file: h5py.File) -> list[str]:
     ]
 
 
-def open_ismrmrd(file: h5py.File, path: Path, group: str, options: ReadOptions) -> Scan:
-    """The scan in `group`."""
+def open_ismrmrd(
+    file: h5py.File, path: Path, group: str, options: ReadOptions, trajectory: StoredTrajectory | None
+) -> Scan:
+    """The scan in `group`. The user's `trajectory` replaces that of its readouts."""
     name = f"{group}/data"
     dataset, header = find_dataset(file, name), find_dataset(file, f"{group}/xml")
     encodings = read_encodings(path, header) if header is not None else []
@@ -53,7 +56,8 @@ def open_ismrmrd(file: h5py.File, path: Path, group: str, options: ReadOptions) 
         # Whole records, in blocks: asked for `head` alone, HDF5 reads the samples too and never frees them.
         _fill(table[start : start + _BLOCK], dataset[start : start + _BLOCK]["head"])
     notes = [f"group {group!r}"] if group != "dataset" else []
-    return assemble(path, "ISMRMRD", table, encodings, partial(_read_samples, path, name), options, notes)
+    positions = trajectory or partial(_read_positions, path, name)
+    return assemble(path, "ISMRMRD", table, encodings, partial(_read_samples, path, name), options, notes, positions)
 
 
 def _fill(part: np.ndarray, head: np.ndarray) -> None:
@@ -72,19 +76,33 @@ def _fill(part: np.ndarray, head: np.ndarray) -> None:
         part[counter] = counters[counter]
     # Files that were written without the library may lack these.
     if "user" in (counters.dtype.names or ()):
-        part["centre_line"] = counters["user"][:, _CENTRE_LINE]
+        part["centre_line"], part["centre_partition"] = counters["user"][:, _CENTRE_LINE : _CENTRE_LINE + 2].T
     for field, stored in (("position", "position"), ("normal", "slice_dir")):
         if stored in (head.dtype.names or ()):
             part[field] = head[stored]
 
 
-def _read_samples(path: Path, name: str, table: np.ndarray) -> list[np.ndarray]:
+def _read_field(path: Path, name: str, table: np.ndarray, field: str) -> np.ndarray:
     records, positions = np.unique(table["record"], return_inverse=True)
     with h5py.File(path, "r") as file:
         if (dataset := find_dataset(file, name)) is None:
             raise InputError(f"{path}: no longer holds {name!r}")
-        stored = dataset[records]["data"][positions]
+        return dataset[records][field][positions]
+
+
+def _read_positions(path: Path, name: str, table: np.ndarray) -> list[np.ndarray]:
     lines = []
+    for (record, samples), raw in zip(
+        table[["record", "samples"]].tolist(), _read_field(path, name, table, "traj"), strict=True
+    ):
+        if raw.size % samples or raw.size < 2 * samples:
+            raise InputError(f"{path}: the trajectory of readout {record} has {raw.size} numbers for {samples} samples")
+        lines.append(raw.reshape(samples, -1).T)
+    return lines
+
+
+def _read_samples(path: Path, name: str, table: np.ndarray) -> list[np.ndarray]:
+    stored, lines = _read_field(path, name, table, "data"), []
     for (record, coils, samples), raw in zip(table[["record", "coils", "samples"]].tolist(), stored, strict=True):
         if raw.size != 2 * coils * samples:
             raise InputError(

@@ -36,11 +36,11 @@ def list_v5(path: Path) -> list[StoredArray]:
 
 
 def write_mat(path: Path, image: np.ndarray) -> None:
-    """Write the variable `reconstruction` as (h, w, S), the order in which MATLAB shows slices."""
+    """Write the variable `reconstruction`."""
     from scipy.io import savemat
 
     with path.open("wb") as file:
-        savemat(file, {"reconstruction": np.moveaxis(image, 0, 2)})
+        savemat(file, {"reconstruction": image})
 
 
 def _load_v4(path: Path, name: str) -> np.ndarray:

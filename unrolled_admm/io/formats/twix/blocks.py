@@ -70,6 +70,7 @@ def read_table(path: Path, file: IO[bytes], measurement: Measurement) -> np.ndar
     table["centre"] -= table["reversed"] & (2 * table["centre"] == table["samples"])
     table["length"] = table["samples"] - table["skip"] - head["CutOff"]["Post"]
     table["line"], table["centre_line"], table["partition"] = counters["Lin"], head["CenterLin"], counters["Par"]
+    table["centre_partition"] = head["CenterPar"]
     for counter, name in _COUNTERS.items():
         table[counter] = counters[name]
     _count_free_loops_as_sets(table, counters)

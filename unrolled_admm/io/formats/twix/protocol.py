@@ -10,6 +10,7 @@ from unrolled_admm.io.formats.twix.blocks import Measurement, library
 from unrolled_admm.io.raw.encoding import Encoding, Space
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "blade"}
+_THREE_DIMENSIONS = 4
 _CALIBRATION_MODES = {
     2: "embedded",
     4: "separate",
@@ -50,10 +51,15 @@ def _protocol(yaps: dict[str, Any], sections: dict[str, Any]) -> Protocol:
     oversampling = next(filter(None, factors), 2.0)
     columns, lines = int(number("sKSpace.lBaseResolution")), int(number("sKSpace.lPhaseEncodingLines"))
     x, y, z = (number(f"sSliceArray.asSlice.0.d{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness"))
-    encoded_view = (x * oversampling, y * (1 + number("sKSpace.dPhaseOversamplingForDialog")), z)
+    is_3d = number("sKSpace.ucDimension") == _THREE_DIMENSIONS
+    partitions, images = (
+        int(number(f"sKSpace.l{name}", 1)) if is_3d else 1 for name in ("Partitions", "ImagesPerSlab")
+    )
+    slab = z * (1 + is_3d * number("sKSpace.dSliceOversamplingForDialog"))
+    encoded_view = (x * oversampling, y * (1 + number("sKSpace.dPhaseOversamplingForDialog")), slab)
     encoding = Encoding(
-        encoded=Space((round(columns * oversampling), lines, 1), encoded_view),
-        recon=Space((columns, round(columns * y / x) if x else 0, 1), (x, y, z)),
+        encoded=Space((round(columns * oversampling), lines, partitions), encoded_view),
+        recon=Space((columns, round(columns * y / x) if x else 0, images), (x, y, z)),
         trajectory=_TRAJECTORIES.get(int(number("sKSpace.ucTrajectory", 1)), "other"),
         calibration_mode=_CALIBRATION_MODES.get(int(number("sPat.ucRefScanMode")), ""),
         is_multiband=number("sSliceAcceleration.lMultiBandFactor") > 1,

@@ -16,11 +16,12 @@ from unrolled_admm.io.raw.assembly import assemble
 from unrolled_admm.io.raw.encoding import Encoding
 from unrolled_admm.io.raw.table import Role, commonest, having, new_table
 from unrolled_admm.io.scan import Scan
+from unrolled_admm.io.trajectory_files import StoredTrajectory
 
 _NOISE_DWELL = 5.0  # µs, in the adjustment scans
 
 
-def open_twix(path: Path, options: ReadOptions) -> Scan:
+def open_twix(path: Path, options: ReadOptions, trajectory: StoredTrajectory | None) -> Scan:
     """The file's last measurement, or the one whose number is `options.variable`."""
     with path.open("rb") as file:
         measurements = list_measurements(path, file)
@@ -34,17 +35,19 @@ def open_twix(path: Path, options: ReadOptions) -> Scan:
     encoding = protocol.encoding
     if protocol.epi_factor > 1 and imaging["reversed"].any():
         encoding = replace(encoding, trajectory="epi")
-    encoding.check_cartesian_2d(path)
-    if len(imaging) > 1 and not np.ptp(imaging["line"]):
+    encoding.check_supported(path)
+    if trajectory is None and not encoding.is_cartesian:
+        raise encoding.needs_trajectory(path)
+    if trajectory is None and len(imaging) > 1 and not np.ptp(imaging["line"]):
         raise InputError(f"{path}: all readouts have the same line number, so their place in k-space is unknown")
-    is_unknown = len(imaging) and not _describes(protocol, imaging)
+    is_unknown = len(imaging) and (protocol.is_pulseq if trajectory else not _describes(protocol, imaging))
     if is_unknown:
         encoding = Encoding(calibration_mode=encoding.calibration_mode)
         notes.append("the protocol does not describe the scan, so the matrix is that of the readouts")
     source = partial(read_samples, path, measurement.is_vb)
-    scan = assemble(path, "Siemens twix", table, [encoding], source, options, notes)
-    if is_unknown and (sample := scan.read_kspace(0, 1)[0]).any() and looks_like_spokes(sample):
-        raise InputError(f"{path}: every line has the same peak, as in non-Cartesian data, which are not supported")
+    scan = assemble(path, "Siemens twix", table, [encoding], source, options, notes, trajectory)
+    if is_unknown and not trajectory and (sample := scan.read_kspace(0, 1)[0]).any() and looks_like_spokes(sample):
+        raise InputError(f"{path}: every line has the same peak, as in non-Cartesian data, which need trajectory_file")
     return scan
 
 

@@ -1,0 +1,84 @@
+"""The centre of k-space on the Cartesian grid, from a trajectory or from a volume, for ESPIRiT to work on."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.mri.coils.calibration import FEWEST_LINES
+from unrolled_admm.mri.fft import fftc, ifftc
+from unrolled_admm.mri.geometry import Arrays, Trajectory
+from unrolled_admm.mri.noncartesian import NonCartesian
+from unrolled_admm.mri.scale import divided, largest_part
+from unrolled_admm.mri.wrappers import Toeplitz
+from unrolled_admm.solver.least_squares import least_squares
+from unrolled_admm.solver.problem import Problem
+
+_GRID = 32  # the side of the small image
+_RADII = (4, 12)  # cells: the narrowest and the widest calibration region
+_COVERED = (
+    0.5  # the share of the region that its samples must cover. ESPIRiT gains more from a wider region than it loses
+)
+_ITERATIONS = 8
+_RIDGE = 1e-3
+_WINDOW = 48
+#: The planes along the depth on which a volume's maps are estimated.
+COARSE_PLANES = 20
+
+
+def gridded(scan: Arrays) -> tuple[Tensor, Tensor]:
+    """K-space (planes, C, h, w) and its mask, from the samples near DC of one frame along a trajectory.
+
+    They give each coil a small image by least squares. The mask is the ball in which they are dense enough for that.
+    """
+    path = scan.geometry.trajectory
+    assert path is not None
+    shape, coils = tuple(min(side, _GRID) for side in path.shape), scan.kspace.shape[1]
+    points, kspace, mask = path.points[0], scan.kspace.cpu(), scan.mask.cpu().expand(-1, *scan.kspace.shape[2:]).all(0)
+    near = mask & (points.abs() < torch.tensor(shape) / 2).all(-1)
+    if not near.any():
+        raise InputError("the trajectory has no samples near the centre of k-space, for coil maps; give the maps")
+    small, everything = Trajectory(points[near][None, None], shape), torch.ones(1, 1, 1, dtype=torch.bool)
+    encoding = NonCartesian(small, everything, None, kspace.dtype, real=False, squared_norm=1.0)
+    samples = kspace[:, :, near].reshape(-1, 1, 1, int(near.sum()))
+    samples = divided(samples, largest_part(samples.reshape(1, -1)))
+    known = Toeplitz(encoding).pack(samples)
+    images = least_squares(Problem(Toeplitz(encoding), known), known, known.real.new_full((1,), _RIDGE), _ITERATIONS)
+    spectrum = fftc(images.reshape(-1, coils, *shape), tuple(range(-len(shape), 0)))
+
+    cells = torch.stack(torch.meshgrid(*(torch.arange(side) - side // 2 for side in shape), indexing="ij"), -1)
+    distances, weights = cells.float().norm(dim=-1), encoding.gridding.weights[0]
+    radii, radius = small.points[0, 0].norm(dim=-1), _RADII[0]
+    while radius < _RADII[1] and weights[radii <= radius + 1].sum() >= _COVERED * (distances <= radius + 1).sum():
+        radius += 1
+    if len(shape) == 3:
+        return spectrum[0].transpose(0, 1), distances <= radius + 0.5
+    return spectrum, (distances <= radius + 0.5).expand(len(spectrum), -1, -1)
+
+
+def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Thick 2-D slices (COARSE_PLANES, C, h, w) and their mask, from the centre of 3-D k-space (D, C, H, W)."""
+    depth, _, height, width = kspace.shape
+    rows, columns = (slice(at := max(side // 2 - _WINDOW // 2, 0), at + _WINDOW) for side in (height, width))
+    kspace, mask = kspace[..., rows, columns].cpu(), mask.expand(depth, height, width)[:, rows, columns].cpu()
+    middle = [side // 2 for side in mask.shape]
+
+    def block(reach: int) -> Tensor:
+        return mask[max(middle[0] - reach, 0) : middle[0] + reach + 1].all(0)
+
+    def calibrates(plane: Tensor, half: int) -> bool:
+        return bool(plane[tuple(slice(max(at - half, 0), at + half + 1) for at in middle[1:])].all())
+
+    # As deep as it can be while it stays about as wide.
+    half, reach = max((each for each in range(_RADII[1]) if calibrates(block(0), each)), default=0), 0
+    while reach < min(COARSE_PLANES // 2 - 1, (depth - 1) // 2) and calibrates(
+        block(reach + 1), max(min(half, reach + 1), FEWEST_LINES // 2)
+    ):
+        reach += 1
+    taper = torch.cos(torch.arange(-reach, reach + 1) * (math.pi / 2 / (reach + 1)))[:, None, None, None]
+    centre, before = kspace[middle[0] - reach : middle[0] + reach + 1] * taper, COARSE_PLANES // 2 - reach
+    return ifftc(pad(centre, (0, 0, 0, 0, 0, 0, before, COARSE_PLANES - before - len(centre))), (0,)), block(reach)[
+        None
+    ]

@@ -1,0 +1,109 @@
+"""A scan's arrays in one layout, a stack of planes, and what says how those planes belong together."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Trajectory:
+    """The positions (N or 1, readouts, samples, 2 or 3) of the samples of N planes, in cycles per field of view.
+
+    Component i runs along `shape[i]`, the image's (H, W) or (D, H, W).
+    """
+
+    def __init__(self, points: Tensor, shape: tuple[int, ...]) -> None:
+        self.points, self.shape = points, shape
+        self._last: tuple[Tensor, Any] | None = None
+
+    def __getitem__(self, planes: slice) -> "Trajectory":
+        return self if len(self.points) == 1 else Trajectory(self.points[planes], self.shape)
+
+    def remembered(self, mask: Tensor, make: Callable[[], Any]) -> Any:
+        """`make()`, which depends only on the points and the mask. Slices that share both need it once."""
+        if (last := self._last) is None or not last[0].equal(mask):
+            last = self._last = mask, make()
+        return last[1]
+
+
+class Geometry(NamedTuple):
+    """One problem has `frames` × `depth` planes of image, the depth varying fastest.
+
+    Attributes:
+        trajectory: None on the Cartesian grid. With one, the rows and columns of k-space are its readouts and samples.
+        by_plane: Whether k-space has been transformed along the depth, so that each plane of it is a 2-D scan.
+    """
+
+    frames: int = 1
+    depth: int = 1
+    trajectory: Trajectory | None = None
+    by_plane: bool = False
+
+    @property
+    def planes(self) -> int:
+        """The planes of one problem's image."""
+        return self.frames * self.depth
+
+    @property
+    def measured_planes(self) -> int:
+        """Those of its k-space. A 3-D trajectory covers the whole depth."""
+        return self.frames if self.trajectory and len(self.trajectory.shape) == 3 else self.planes
+
+
+class Arrays(NamedTuple):
+    """A scan of S problems.
+
+    Attributes:
+        kspace: complex, (N, C, H, W), with N = S · `geometry.measured_planes`.
+        mask: boolean, (N or 1, H or 1, W).
+        maps: (n, C, H, W) or (n, sets, C, H, W), with the image's H and W; or None. Frames share their maps, so n is
+            the depth, or S times that.
+        unit_maps: whether the maps are known to have a norm of 1.
+    """
+
+    kspace: Tensor
+    mask: Tensor
+    maps: Tensor | None
+    geometry: Geometry = Geometry()
+    unit_maps: bool = False
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """S."""
+        return len(self.kspace) // self.geometry.measured_planes
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The image's H and W."""
+        *_, height, width = self.geometry.trajectory.shape if self.geometry.trajectory else self.kspace.shape
+        return height, width
+
+    @property
+    def size(self) -> int:
+        """The pixels of one problem's image."""
+        return self.geometry.planes * math.prod(self.plane)
+
+    def part(self, start: int, stop: int) -> "Arrays":
+        """The problems [start, stop)."""
+        kspace, mask, maps, geometry, _ = self
+        at, depth = slice(start * geometry.measured_planes, stop * geometry.measured_planes), geometry.depth
+        return self._replace(
+            kspace=kspace[at],
+            mask=mask if len(mask) == 1 else mask[at],
+            maps=maps if maps is None or len(maps) == depth else maps[start * depth : stop * depth],
+            geometry=geometry._replace(trajectory=geometry.trajectory and geometry.trajectory[at]),
+        )
+
+    def maps_of_planes(self) -> Tensor | None:
+        """The maps for each plane of the image, or (1, ...) for all of them."""
+        if self.maps is None or len(self.maps) in (1, self.count * self.geometry.planes):
+            return self.maps
+        maps = self.maps.unflatten(0, (-1, 1, self.geometry.depth))
+        return maps.expand(self.count, self.geometry.frames, *maps.shape[2:]).flatten(0, 2)
+
+    def to(self, device: torch.device | str) -> "Arrays":
+        """A trajectory stays on the CPU, where its NUFFT runs."""
+        maps = None if self.maps is None else self.maps.to(device)
+        return self._replace(kspace=self.kspace.to(device), mask=self.mask.to(device), maps=maps)

@@ -1,0 +1,120 @@
+"""What follows from a trajectory alone: its density weights D, the convolution FᴴDF, and a bound on its norm."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unrolled_admm.kernels.dispatch import is_eager_cpu
+from unrolled_admm.mri import nufft
+from unrolled_admm.mri.geometry import Trajectory
+from unrolled_admm.operators.arithmetic import inner, norm, scaled
+
+_SHORTFALL = 0.15  # the share by which Lanczos' estimate may fall short of the norm
+_RISK = 1e-4  # the most that the chance of a larger shortfall may be, for any trajectory
+
+
+class Gridding:
+    """For the samples of a trajectory that `mask` (n, M) keeps. F is the NUFFT over √pixels, and all is on the CPU.
+
+    Attributes:
+        weights: D, (n, M): 1 for a sample that is alone, less where samples crowd, and 0 outside the mask.
+    """
+
+    def __init__(self, trajectory: Trajectory, mask: Tensor, dtype: torch.dtype, *, weighted: bool = True) -> None:
+        self.shape, self.dtype, self.pixels = trajectory.shape, dtype, math.prod(trajectory.shape)
+        self.angles, self.axes = nufft.as_angles(trajectory.points, self.shape), tuple(range(-len(self.shape), 0))
+        self.weights = mask.expand(max(len(mask), len(self.angles)), -1).to(dtype.to_real())
+        if weighted:
+            self.weights = self.weights / self._crowding(self.weights).clamp_min(1)
+
+    @property
+    def rate(self) -> Tensor:
+        """The share of k-space that the samples cover, (n,)."""
+        return self.weights.sum(1) / self.pixels
+
+    @cached_property
+    def spectrum(self) -> Tensor:
+        """(n, ...): FᴴDF is a convolution, which an FFT on a grid twice as wide makes a product with this."""
+        kernel, grid = self._lags(self.weights), [next_fast_len(2 * side, real=True) for side in self.shape]
+        for axis, side in zip(self.axes, self.shape, strict=True):
+            kernel.select(axis, 0).zero_()  # no two pixels are that far apart
+            kernel = pad(kernel, [0, 0] * (-1 - axis) + [0, grid[axis] - 2 * side]).roll(-side, axis)
+        return torch.fft.fftn(kernel, dim=self.axes).real.contiguous()
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """A bound on ‖FᴴDF‖. The peak of the spectrum is one too, but for lone spokes it is twice too high."""
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(len(self.weights), *self.shape, dtype=self.dtype, generator=generator, device="cpu")
+        with torch.no_grad():
+            return largest_eigenvalue(self._normal(start), start) or 1.0
+
+    def convolve(self, images: Tensor) -> Tensor:
+        """FᴴDF of images (N, C, ...), on their device."""
+        spectrum = self.spectrum.to(images.device, copy=True)[:, None]  # it may have been made in inference mode
+        whole = torch.fft.ifftn(torch.fft.fftn(images, spectrum.shape[2:], self.axes) * spectrum, dim=self.axes)
+        return whole[..., *map(slice, self.shape)]
+
+    def _normal(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        if len(self.shape) == 3:  # the grid would be eight times the volume
+            weights = self.weights[:, None] / self.pixels
+            return lambda u: nufft.spread(nufft.sample(u[:, None], self.angles) * weights, self.angles, self.shape)[
+                :, 0
+            ]
+        if not is_eager_cpu(like):
+            return lambda u: self.convolve(u[:, None])[:, 0]
+        from unrolled_admm.kernels import convolution
+
+        form = convolution.Convolution((self.shape[0], self.shape[1]), self.spectrum, None, real=False)
+        return lambda u: convolution.apply(form, u)
+
+    def _lags(self, weights: Tensor) -> Tensor:
+        """The kernel of FᴴDF, for all distances from −side to side − 1."""
+        return nufft.spread(weights[:, None] / self.pixels, self.angles, tuple(2 * side for side in self.shape))[:, 0]
+
+    def _crowding(self, kept: Tensor) -> Tensor:
+        """Σⱼ |⟨fᵢ, fⱼ⟩|² over the rows f of F, after Ong, Uecker and Lustig, IEEE Trans. Med. Imaging 39, 2020."""
+        kernel = self._lags(kept)
+        for axis, side in zip(self.axes, self.shape, strict=True):
+            pairs = 1 - (torch.arange(2 * side, dtype=kept.dtype) / side - 1).abs()  # of pixels at each distance
+            kernel *= pairs.reshape(-1, *[1] * (-1 - axis))
+        return nufft.sample(kernel[:, None], self.angles)[:, 0].real
+
+
+def gridding_of(trajectory: Trajectory, mask: Tensor, dtype: torch.dtype) -> Gridding:
+    """For a mask (n, readouts or 1, samples). Slices with the same trajectory and mask share it."""
+    kept = mask.expand(-1, *trajectory.points.shape[1:3]).flatten(1).cpu()
+    kept = kept[:1] if (kept == kept[:1]).all() else kept
+    return trajectory.remembered(kept, lambda: Gridding(trajectory, kept, dtype))
+
+
+def largest_eigenvalue(operator: Callable[[Tensor], Tensor], start: Tensor) -> float:
+    """An upper bound for positive operators on each of the images `start`, which are white noise.
+
+    Lanczos' estimate is never too high. Kuczyński and Woźniakowski (SIAM J. Matrix Anal. Appl. 13, 1992) bound the
+    chance that it is short by a share ε after k steps, whatever the spectrum: 1.648·√n·exp(−√ε·(2k − 1)).
+    """
+    steps = math.ceil((math.log(1.648 * math.sqrt(2 * start[0].numel()) / _RISK) / math.sqrt(_SHORTFALL) + 1) / 2)
+    vector, before, coupling = scaled(start, 1 / norm(start)), start, torch.zeros_like(norm(start))
+    matrices, margin = np.zeros((len(start), steps + 1, steps + 1)), 1 / (1 - _SHORTFALL)
+    for step in range(steps):
+        new = operator(vector)
+        diagonal = inner(new, vector)
+        new = new.addcmul_(vector, _column(diagonal, new), value=-1).addcmul_(before, _column(coupling, new), value=-1)
+        coupling = norm(new)
+        matrices[:, step, step], matrices[:, step + 1, step] = diagonal.numpy(), coupling.numpy()
+        if (coupling.numpy() <= 1e-3 * matrices.max()).all():  # the spectrum has few values, and all have been found
+            margin = 1.002
+            break
+        vector, before = scaled(new, 1 / coupling.clamp_min(1e-20)), vector
+    return margin * float(np.linalg.eigvalsh(matrices[:, : step + 1, : step + 1]).max())
+
+
+def _column(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * (like.ndim - 1))

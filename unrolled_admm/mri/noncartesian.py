@@ -1,0 +1,84 @@
+"""K along a trajectory, as a NUFFT and in its Toeplitz form."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.mri import nufft
+from unrolled_admm.mri.encoding import Encoding
+from unrolled_admm.mri.geometry import Trajectory
+from unrolled_admm.mri.gridding import gridding_of
+from unrolled_admm.mri.noise_level import coil_level, outer_level
+from unrolled_admm.mri.scale import divided
+from unrolled_admm.operators.arithmetic import scaled
+
+
+class NonCartesian(Encoding, builtin=True):
+    """√D · NUFFT · coil maps, over the norm of the first two: images → (S, C, M). A volume's image is (D·H, W).
+
+    The weights D make the singular values alike, so that few iterations are needed. `mask` is (S or 1, R or 1, P).
+    """
+
+    is_cartesian = False
+
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        mask: Tensor,
+        maps: Tensor | None,
+        dtype: torch.dtype,
+        *,
+        real: bool,
+        squared_norm: float | None,
+    ) -> None:
+        super().__init__(maps, real=real, squared_norm=squared_norm)
+        self.trajectory, self.shape = trajectory, (math.prod(trajectory.shape[:-1]), trajectory.shape[-1])
+        self.gridding = gridding_of(trajectory, mask, dtype)
+        weights = self.gridding.weights.to(mask.device, copy=True)  # an ordinary tensor, whatever mode made the others
+        self._roots = (weights / self.gridding.squared_norm).sqrt()[:, None]
+        # As many equal samples, with this noise each, would put the same noise into b and into Kᵀb.
+        covered, squares = weights.sum(1), weights.square().sum(1).clamp_min(1e-12)
+        self.counts, self._noise_gain = covered.square() / squares, (squares / covered.clamp_min(1e-6)).sqrt()
+        self.rate = self.gridding.rate.to(mask.device).clamp_max(0.99)
+
+    @cached_property
+    def convolution(self) -> Any:
+        """KᵀK as the CPU's kernel takes it; None for a volume."""
+        if len(self.trajectory.shape) == 3:
+            return None
+        from unrolled_admm.kernels.convolution import Convolution
+
+        return Convolution(self.shape, self.gridding.spectrum / self.gridding.squared_norm, self.maps, real=self.real)
+
+    def normal(self, image: Tensor) -> Tensor:
+        coils = self._on_grid(self._expand(image))
+        return self._combine(scaled(self.gridding.convolve(coils), 1 / self.gridding.squared_norm).flatten(2, -2))
+
+    def first_image(self, adjoint: Tensor) -> Tensor:
+        return scaled(adjoint, self.gridding.squared_norm)
+
+    def pack(self, kspace: Tensor) -> Tensor:
+        return torch.where(self._roots > 0, kspace.flatten(2), 0) * self._roots
+
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        samples = divided(torch.where(self._roots > 0, kspace.flatten(2), 0), scale)
+        distance = torch.from_numpy(self.gridding.angles).square().sum(1).float().to(kspace.device)
+        level = (coil_level if between_coils else outer_level)(samples, distance)
+        return level * self._noise_gain / self.gridding.squared_norm**0.5
+
+    def under(self, mask: Tensor) -> Encoding:
+        same = Trajectory(self.trajectory.points, self.trajectory.shape)
+        return NonCartesian(same, mask, self.maps, self.gridding.dtype, real=self.real, squared_norm=self.squared_norm)
+
+    def _sample(self, coils: Tensor) -> Tensor:
+        return nufft.sample(self._on_grid(coils), self.gridding.angles) * (self._roots * self.gridding.pixels**-0.5)
+
+    def _fill(self, samples: Tensor) -> Tensor:
+        weighted = samples * (self._roots * self.gridding.pixels**-0.5)
+        return nufft.spread(weighted, self.gridding.angles, self.trajectory.shape).flatten(2, -2)
+
+    def _on_grid(self, coils: Tensor) -> Tensor:
+        return coils.reshape(*coils.shape[:2], *self.trajectory.shape)

@@ -1,0 +1,98 @@
+"""Other forms of a series or a volume: its time average, and its planes as 2-D scans."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.errors import InputError
+from unrolled_admm.mri.fft import ifftc
+from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
+from unrolled_admm.mri.sampling.layout import as_lines
+
+
+class Turn(NamedTuple):
+    """The exchange of a volume's depth with its axis −2 or −1, as `volume` (D, H, W) was before. 0 changes nothing."""
+
+    axis: int = 0
+    volume: tuple[int, int, int] = (1, 1, 1)
+
+    def apply(self, planes: Tensor) -> Tensor:
+        """For planes (n·D, ..., H, W)."""
+        return planes.unflatten(0, (-1, self.volume[0])).transpose(1, self.axis).flatten(0, 1) if self.axis else planes
+
+    def undo(self, planes: Tensor) -> Tensor:
+        depth = self.volume[self.axis]
+        return planes.unflatten(0, (-1, depth)).transpose(1, self.axis).flatten(0, 1) if self.axis else planes
+
+
+def by_planes(scan: Arrays) -> tuple[Arrays, Turn]:
+    """A volume that is fully sampled along one axis, with that axis as its depth and transformed along it.
+
+    Each plane is then a 2-D scan, which the kernels serve. Any other scan stays as it is, but a stack of trajectories
+    that differ becomes one 3-D trajectory.
+    """
+    geometry, depth = scan.geometry, scan.geometry.depth
+    if depth == 1 or geometry.by_plane or geometry.measured_planes < geometry.planes:
+        return scan, Turn()
+    mask = scan.mask.unflatten(0, (-1, depth if len(scan.mask) > 1 else 1))
+    if path := geometry.trajectory:
+        if not (
+            _is_constant(mask, 1) and _is_constant(path.points.unflatten(0, (-1, min(depth, len(path.points)))), 1)
+        ):
+            return _as_one_trajectory(scan), Turn()
+        axis = 1
+    elif (axis := next((each for each in (-2, 1, -1) if _is_constant(mask, each)), 0)) == 0:
+        return scan, Turn()
+    turn, kspace = Turn(0 if axis == 1 else axis, (depth, *scan.plane)), scan.kspace.unflatten(0, (-1, depth))
+    coils = [ifftc(each, (1 if axis == 1 else axis,)).transpose(1, axis) for each in kspace.unbind(2)]
+    planes = torch.stack(coils, 2).flatten(0, 1)
+    depth, mask = len(planes) // len(kspace), mask.transpose(1, axis)[:, 0]
+    mask = mask.repeat_interleave(depth, 0) if len(mask) > 1 else mask
+    maps = None if scan.maps is None else turn.apply(scan.maps).contiguous()
+    geometry = geometry._replace(depth=depth, by_plane=True)
+    return Arrays(planes, as_lines(mask.expand(-1, -1, planes.shape[-1])), maps, geometry, scan.unit_maps), turn
+
+
+def as_slices(scan: Arrays, why: str) -> Arrays:
+    """Every frame and plane as a problem of its own. Call `by_planes` first. `why` begins the error if that failed."""
+    geometry = scan.geometry
+    if geometry.depth > 1 and not geometry.by_plane:
+        raise InputError(f"{why} needs 2-D planes, and this volume is not fully sampled along any axis; use classical")
+    return scan._replace(maps=scan.maps_of_planes(), geometry=Geometry(trajectory=geometry.trajectory))
+
+
+def time_average(scan: Arrays) -> Arrays:
+    """All frames' samples as one frame. On the grid, each is the mean over the frames that have it."""
+    geometry, frames = scan.geometry, scan.geometry.frames
+    if frames == 1:
+        return scan
+
+    def by_frame(planes: Tensor) -> Tensor:
+        return planes.expand(len(scan.kspace), *planes.shape[1:]).unflatten(0, (scan.count, frames, -1))
+
+    kspace, mask, path = by_frame(scan.kspace), by_frame(scan.mask), geometry.trajectory
+    if path is not None and len(path.points) > 1:
+        mask, points = mask.expand(*mask.shape[:3], kspace.shape[-2], -1), by_frame(path.points)
+        path = Trajectory(points.movedim(1, 2).flatten(2, 3).flatten(0, 1), path.shape)
+        kspace, mask = (each.movedim(1, -3).flatten(-3, -2) for each in (kspace, mask))
+    else:
+        total = sum(torch.where(mask[:, at, :, None], kspace[:, at], 0) for at in range(frames))
+        kspace, mask = total / mask.sum(1).clamp_min(1)[:, :, None], mask.any(1)
+    geometry = geometry._replace(frames=1, trajectory=path)
+    return scan._replace(kspace=kspace.flatten(0, 1), mask=mask.flatten(0, 1), geometry=geometry)
+
+
+def _is_constant(values: Tensor, axis: int) -> bool:
+    return bool((values == values.narrow(axis, 0, 1)).all())
+
+
+def _as_one_trajectory(scan: Arrays) -> Arrays:
+    path, depth, (count, _, readouts, samples) = scan.geometry.trajectory, scan.geometry.depth, scan.kspace.shape
+    assert path is not None
+    points = path.points.expand(count, -1, -1, -1).unflatten(0, (-1, depth))
+    levels = (torch.arange(depth, dtype=points.dtype) - depth // 2)[:, None, None, None].expand_as(points[..., :1])
+    path = Trajectory(torch.cat([levels, points], -1).flatten(1, 2), (depth, *path.shape))
+    kspace = scan.kspace.unflatten(0, (-1, depth)).transpose(1, 2).flatten(2, 3)
+    mask = scan.mask.expand(count, readouts, samples).reshape(len(kspace), -1, samples)
+    return scan._replace(kspace=kspace, mask=mask, geometry=scan.geometry._replace(trajectory=path))

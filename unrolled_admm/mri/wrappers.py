@@ -1,0 +1,113 @@
+"""Encodings that are made of another one."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from unrolled_admm.mri.encoding import Encoding
+
+
+class _Wrapper(Encoding):
+    def __init__(self, inner: Encoding) -> None:
+        super().__init__(inner.maps, real=inner.real, squared_norm=inner.squared_norm)
+        self.inner, self.shape, self.outer = inner, inner.shape, inner.outer
+        self.counts, self.rate, self.depth = inner.counts, inner.rate, inner.depth
+        self.is_cartesian = inner.is_cartesian
+
+    @property
+    def convolution(self) -> Any:
+        return self.inner.convolution
+
+    def first_image(self, adjoint: Tensor) -> Tensor:
+        return self.inner.first_image(adjoint)
+
+    def _sample(self, coils: Tensor) -> Tensor:
+        raise NotImplementedError("a wrapper has its own forward")
+
+    def _fill(self, samples: Tensor) -> Tensor:
+        raise NotImplementedError("a wrapper has its own adjoint")
+
+
+class Stacked(_Wrapper, builtin=True):
+    """K for series and volumes: images (S, sets?, T?, D?, H, W) → (S, pieces, C, M).
+
+    A problem's image is cut into `pieces`, which are the slices of `inner`: frames, planes, or whole volumes.
+    """
+
+    def __init__(self, inner: Encoding, frames: int, depth: int, plane: tuple[int, int]) -> None:
+        super().__init__(inner)
+        self.outer, self.depth, self.shape = tuple(length for length in (frames, depth) if length > 1), depth, plane
+        self.pieces = frames * depth * math.prod(plane) // math.prod(inner.shape)
+        self.orthonormal_rows = inner.orthonormal_rows
+        self.counts, self.rate = (
+            self.pieces * self._by_problem(inner.counts).mean(1),
+            self._by_problem(inner.rate).mean(1),
+        )
+        self.sampled_fft = inner.sampled_fft
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.inner(self._cut(image)).unflatten(0, (-1, self.pieces))
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        return self._whole(self.inner.adjoint(dual.flatten(0, 1)))
+
+    def normal(self, image: Tensor) -> Tensor:
+        return self._whole(self.inner.normal(self._cut(image)))
+
+    def joined(self, image: Tensor, residual: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        residual = residual and (residual[0].flatten(0, 1), self._cut(residual[1]))
+        return self.inner.joined(self._cut(image), residual).reshape(len(image), *self.outer, *self.shape)
+
+    def pack(self, kspace: Tensor) -> Tensor:
+        return self.inner.pack(kspace).unflatten(0, (-1, self.pieces))
+
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        levels = self.inner.noise_level(kspace, scale.repeat_interleave(self.pieces), between_coils=between_coils)
+        return self._by_problem(levels).median(1).values
+
+    def under(self, mask: Tensor) -> Encoding:
+        return Stacked(self.inner.under(mask), math.prod(self.outer) // self.depth, self.depth, self.shape)
+
+    def _by_problem(self, values: Tensor) -> Tensor:
+        return values.reshape(-1, self.pieces if len(values) > 1 else 1) * 1.0
+
+    def _cut(self, image: Tensor) -> Tensor:
+        pieces = image.reshape(len(image), self.sets, self.pieces, *self.inner.shape).transpose(1, 2).flatten(0, 1)
+        return pieces if self._has_set_axis else pieces[:, 0]
+
+    def _whole(self, pieces: Tensor) -> Tensor:
+        image = pieces.reshape(-1, self.pieces, self.sets, *self.inner.shape).transpose(1, 2)
+        return image.reshape(-1, *self.image_shape)
+
+
+class Toeplitz(_Wrapper, builtin=True):
+    """Stands in for a non-Cartesian K, with KᵀK as `forward` and the identity as `adjoint`.
+
+    With the equality or the penalty an iteration needs only Kᵀx₃, KᵀK and Kᵀb. So x₃ is stored as Kᵀx₃, and b as Kᵀb.
+    The images are those of K. The primal residual is measured after Kᵀ.
+    """
+
+    is_toeplitz = True
+
+    @property
+    def explicit(self) -> Encoding:
+        return self.inner
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.inner.normal(image)
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        return dual
+
+    def joined(self, image: Tensor, residual: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        return self.inner.joined(image)
+
+    def pack(self, kspace: Tensor) -> Tensor:
+        return self.inner.adjoint(self.inner.pack(kspace))
+
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        return self.inner.noise_level(kspace, scale, between_coils=between_coils)
+
+    def under(self, mask: Tensor) -> Encoding:
+        return self.inner.under(mask)

@@ -1,0 +1,60 @@
+"""W for a time series: a spatial operator on the components of the frames in a temporal basis."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unrolled_admm.operators.arithmetic import full_precision
+from unrolled_admm.operators.base import Bands
+
+_WINDOW = 24  # the most frames that share a basis, so that the cost grows only in proportion to their number
+
+
+def principal_components(image: Tensor, axis: int) -> list[Tensor]:
+    """For each run of frames along `axis`, unitary matrices (S, n, n) whose columns are its principal components."""
+    frames, bases = image.detach().movedim(axis, 1).flatten(2), []
+    for run in frames.tensor_split(math.ceil(frames.shape[1] / _WINDOW), 1):
+        with full_precision(image):
+            products = (run @ run.mH).cpu().nan_to_num()  # small eigenproblems suit the CPU
+        bases.append(torch.linalg.eigh(products).eigenvectors.flip(-1).to(image.device))
+    return bases
+
+
+class InBasis(Bands, builtin=True):
+    """`bank` on the components of a series, whose frames lie on the axis before those that the bank acts on.
+
+    The change of basis is unitary, so the norm is the bank's.
+    """
+
+    def __init__(self, bank: Bands, bases: list[Tensor]) -> None:
+        self.bank, self.bases, self.bands, self.squared_norm = bank, bases, bank.bands, bank.squared_norm
+        self.axes, self.component_axis = bank.axes, bank.component_axis
+
+    def split(self, image: Tensor) -> Tensor:
+        """From frames to components."""
+        return _mixed([basis.mH for basis in self.bases], image, self.component_axis)
+
+    def join(self, components: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        return _mixed(self.bases, components, self.component_axis)
+
+    def taken_over(self, dual: Tensor, other: "InBasis") -> Tensor:
+        """A dual variable of `other` in this basis. Its image under the adjoint stays the same."""
+        return _mixed(
+            [new.mH @ old for new, old in zip(self.bases, other.bases, strict=True)], dual, self.component_axis - 1
+        )
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.bank(self.split(image))
+
+    def adjoint(self, dual: Tensor) -> Tensor:
+        return self.join(self.bank.adjoint(dual))
+
+
+def _mixed(matrices: list[Tensor], values: Tensor, axis: int) -> Tensor:
+    rows = values.reshape(len(values), -1, values.shape[axis], math.prod(values.shape[axis:][1:]))
+    runs = rows.split([matrix.shape[-1] for matrix in matrices], 2)
+    with full_precision(values):
+        parts = [matrix[:, None] @ run for matrix, run in zip(matrices, runs, strict=True)]
+    return (parts[0] if len(parts) == 1 else torch.cat(parts, 2)).reshape(values.shape)
