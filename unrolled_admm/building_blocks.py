@@ -33,7 +33,7 @@ def ifft2c(kspace: Array) -> Array:
 def coil_maps(
     kspace: Array, mask: np.ndarray | Tensor | None = None, *, map_sets: MapSets = "auto", **geometry: Any
 ) -> Array:
-    """The maps that `reconstruct` estimates by ESPIRiT. `geometry` is for its `axes`, `trajectory` and `shape`.
+    """The maps that `reconstruct` estimates. `geometry` is for its `axes`, `trajectory` and `shape`.
 
     They are (S, C, H, W), or (S, 2, C, H, W) if any slice has two sets. A set that a slice does not have is zero.
     Those of volumes end in (D, H, W).

@@ -42,6 +42,7 @@ class Setting:
     block: int = 8
     weighted: bool = False  # with density weights
     flags: int = 3  # the spatial dimensions
+    region: int = 24  # the side of the calibration region
 
     def pics(self) -> list[str]:
         """The command, without its files."""
@@ -59,9 +60,8 @@ class Setting:
 
     def ecalib(self) -> list[str]:
         """The command, without its files."""
-        return (
-            f"ecalib -m {self.sets} -c {self.crop:g} -t {self.threshold:g} -k {self.kernel}{' -S' * self.soft}".split()
-        )
+        words = f"ecalib -m {self.sets} -c {self.crop:g} -t {self.threshold:g} -k {self.kernel}{' -S' * self.soft}"
+        return (words + f" -r {self.region}" * (self.region != Setting.region)).split()
 
 
 class Run(NamedTuple):

@@ -20,6 +20,7 @@ from unrolled_admm.io.fourier import to_image, to_kspace
 
 SETTINGS_FILE = Path(__file__).with_name("bart_beyond_settings.json")
 _CALIBRATION = 32  # the side of the image from which the coil maps of a trajectory are estimated
+_MAP_CHOICES = {"region": (10, 12, 16, 20, 24), "threshold": (0.0003, 0.001, 0.003, 0.01), "crop": (0.0, 0.8, 0.95)}
 _SLAB = slice(60, 76)
 
 
@@ -129,13 +130,16 @@ def tune(case: Case, earlier: Setting | None) -> CaseSearch:
         weight = 0.1 if len(case.kspace) == 1 else 0.01
         starts = [Setting("fista", 40, wavelet=weight), Setting("admm", 40, tv=weight, rho=8 * weight, inner=4)]
         starts = [replace(start, weighted=True) for start in starts]
+    if "trajectory" in case.arguments and search.files.coils > 1:  # the maps come first, since they matter most
+        short = search.tune_choices(replace(starts[-1], iterations=10), _MAP_CHOICES, **_MAP_CHOICES)
+        starts = [replace(start, **{name: getattr(short, name) for name in _MAP_CHOICES}) for start in starts]
     for start in starts:
         search.tune_weights(start, 2.5)
     best = search.best()
     if best.low_rank and earlier is None:
         search.psnr(replace(best, block=4)), search.psnr(replace(best, block=16, low_rank=best.low_rank))
     elif earlier is None and case.name != VOLUME:
-        search.tune_choices(best, ["family"] * bool(best.wavelet) + ["crop", "threshold"] * (search.files.coils > 1))
+        search.tune_choices(best, ["family"] * bool(best.wavelet))
     search.lengthen_and_cut()
     if case.name == VOLUME:
         whole = CaseSearch(case)

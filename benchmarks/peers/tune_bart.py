@@ -108,9 +108,10 @@ class Search:
                     break
         return setting
 
-    def tune_choices(self, setting: Setting, names: Iterable[str]) -> Setting:
+    def tune_choices(self, setting: Setting, names: Iterable[str], **other_values: tuple[Any, ...]) -> Setting:
         for name in names:
-            setting = max((replace(setting, **{name: value}) for value in _CHOICES[name]), key=self.psnr)
+            values = (_CHOICES | other_values)[name]
+            setting = max((replace(setting, **{name: value}) for value in values), key=self.psnr)
         return setting
 
     def climb(self, setting: Setting) -> None:

@@ -64,7 +64,7 @@ def test_the_samples_that_decide_the_stop_are_never_trained_on_and_a_worse_netwo
 @pytest.mark.parametrize("lines", [False, True])
 def test_held_out_samples_were_acquired_and_spare_the_centre(lines):
     mask = (MASK if lines else MASK | MASK.T).expand(2, 48, 48)
-    hidden = held_out(Arrays(None, mask, None), 0.3, np.random.default_rng(0)).expand_as(mask)
+    hidden = held_out(Arrays(None, mask, None), 0.3, np.random.default_rng(0), anywhere=True).expand_as(mask)
     assert not (hidden & ~mask).any()
     assert not hidden[:, 20:28, 20:28].any()
     assert 0.1 < hidden.sum() / mask.sum() < 0.31

@@ -160,3 +160,20 @@ def test_a_networks_gradient_passes_through_the_nufft():
 def test_a_bad_trajectory_is_refused_by_its_cause(change, message):
     with pytest.raises(InputError, match=message):
         reconstruct(np.ones((2, 10, 64), complex), trajectory=change(spokes(10, (32, 32))), shape=(32, 32))
+
+
+def test_a_stack_whose_stars_are_turned_against_each_other():
+    image, points = ball(6, 24, 24), np.stack([spokes(16, (24, 24), 16 * level) for level in range(6)])
+    partitions = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(image * coils(3, 6, 24, 24), 1), axis=1, norm="ortho"), 1)
+    kspace = np.stack([direct_sum(partitions[:, level], points[level]) for level in range(6)], 1).astype(np.complex64)
+    assert error(reconstruct(kspace, trajectory=points, shape=(24, 24), axes="cdhw").image, image) < 0.2
+
+
+def test_signal_that_the_maps_miss_is_put_back():
+    image, maps, points = ball(32, 32), coils(3, 32, 32), spokes(60, (32, 32))
+    how = {"maps": maps * np.exp(0.5j * np.arange(3))[:, None, None], "trajectory": points, "shape": (32, 32)}
+    kept, lost = (
+        reconstruct(direct_sum(image * maps, points), model=load_model("classical", restore_samples=on), **how).image
+        for on in (True, False)
+    )
+    assert error(kept, image) < 0.8 * error(lost, image)

@@ -47,14 +47,14 @@ def test_a_volumes_limit_is_cvxpys_solution(shape, count):
 
 
 def test_a_series_limit_is_cvxpys_solution_of_its_last_problem():
-    mask = random_mask(3, 4, 4, rate=0.6, centre=0)
+    mask = random_mask(3, 4, 4, rate=0.5, centre=1, axes=(1, 2))
     kspace = fft2c(series(3, 4, 4) + 0.1 * noise(3, 4, 4).numpy()) * mask
     network = load_model("paper_sgs", data_term="penalty", gamma=0.01, stop_rel_err=1e-6, max_iterations=20000)
     measurement = network.measure_scan(fit_any(kspace, mask, None, axes="thw")[0], False)
     with torch.no_grad():
         found = solve(network, measurement)
     (basis,), lam = found.problem.wavelet.bases, found.problem.lam.expand(1, 3, 4, 4, 4)[0].numpy()
-    np.testing.assert_allclose(basis[0].mH @ basis[0], np.eye(3), atol=1e-12)
+    np.testing.assert_allclose((basis[0].mH @ basis[0]).numpy(), np.eye(3), atol=1e-12)
     frames, u = [Dense(mask[t], kspace[t], False) for t in range(3)], cp.Variable((3, 32))
     cost = (
         cp.sum_squares(
@@ -62,7 +62,7 @@ def test_a_series_limit_is_cvxpys_solution_of_its_last_problem():
         )
         / 0.02
     )
-    for t, mix in enumerate(basis[0].mH.numpy()):
+    for t, mix in enumerate(basis[0].numpy().conj().T):
         component = sum(np.kron([[c.real, -c.imag], [c.imag, c.real]], np.eye(16)) @ u[s] for s, c in enumerate(mix))
         cost += float(found.problem.mu) * cp.sum(lengths(frames[0].B, u[t], 16))
         cost += lam[t].flatten() @ lengths(frames[0].W, component, 64)
@@ -140,7 +140,10 @@ def test_the_problems_along_s_are_independent():
 
 @pytest.mark.parametrize("axes", ["thw", "dhw"])
 def test_learned_scalars_have_gradients_and_converge(axes):
-    kspace, network = torch.tensor(fft3(VOLUME) if "d" in axes else fft2c(VOLUME)), shaken("learned_scalars").double()
+    kspace, network = (
+        torch.tensor(fft3(VOLUME) if "d" in axes else fft2c(VOLUME)),
+        shaken("learned_scalars", stop_kkt=2e-3).double(),
+    )
     (network(kspace, torch.tensor(MASKS[0]), axes=axes) - torch.tensor(VOLUME)).abs().square().sum().backward()
     assert all(each.grad.isfinite().all() for each in network.parameters() if each.grad is not None)
     assert sum(bool(each.grad.any()) for each in network.schedule[1].parameters() if each.grad is not None) >= 2

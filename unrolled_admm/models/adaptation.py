@@ -86,7 +86,7 @@ def adapt(
     for step in range(1, most + 1):
         scan = pieces[step % len(pieces)].scan
         optimiser.zero_grad()
-        _error(tuned, scan, held_out(scan, _STEP_SHARE, rng), real).log().sum().backward()
+        _error(tuned, scan, held_out(scan, _STEP_SHARE, rng, anywhere=True), real).log().sum().backward()
         torch.nn.utils.clip_grad_norm_(tuned.parameters(), 1.0)
         optimiser.step()
         schedule.step()
@@ -119,7 +119,7 @@ def _pieces(slices: Sequence[Arrays], rng: np.random.Generator) -> list[_Piece]:
     powers = [float(energy(part.kspace).sum()) for part in parts]
     pieces = []
     for index in np.argsort(powers)[::-1][:_MOST_PIECES]:
-        stop = held_out(parts[index], _STOP_SHARE, rng)
+        stop = held_out(parts[index], _STOP_SHARE, rng, anywhere=True)
         if powers[index] > 0.05 * max(powers) and stop.any():
             pieces.append(_Piece(parts[index]._replace(mask=parts[index].mask & ~stop), stop))
     return pieces

@@ -197,12 +197,20 @@ class Network(nn.Module):
         return state.with_image(state.image - term.violation(misfit(problem, state.image).image, state.data.image))
 
     def result(self, image: Tensor, problem: Problem, measurement: Measurement, known: Block | None = None) -> Tensor:
-        """The solver's image as the user's planes (N, H, W), in the input's scale. Its misfit may be `known`."""
+        """The solver's image as the user's planes (N, H, W), in the input's scale.
+
+        Its misfit may be `known`: Ku − b for K itself, with Kᵀ of that on the grid.
+        """
         encoding, residual = measurement.encoding, None
-        if self.config.restore_samples and encoding.coils > 1 and encoding.is_cartesian:
+        if self.config.restore_samples and encoding.coils > 1:
             # What the maps leave unexplained is mostly signal in a quiet scan, and mostly noise in a noisy one.
             share = 1 / (1 + (measurement.noise / _NOISY).square())
-            residual = Block(*(scaled(each, -share) for each in known or misfit(problem, image)))
+            if encoding.is_cartesian:
+                error = known or misfit(problem, image)
+            else:  # on the scale of a gridded image
+                samples = encoding.first_image(known.dual if known else encoding.explicit(image) - measurement.samples)
+                error = Block(samples, encoding.explicit.adjoint(samples))
+            residual = Block(*(scaled(each, -share) for each in error))
         return scaled(encoding.joined(image, residual), measurement.scale).flatten(0, -3)
 
     def scalars(self) -> dict[str, Tensor]:

@@ -77,7 +77,7 @@ def of_solution(network: Network, measurement: Measurement, found: Solution, *, 
     ratio = torch.where(noise > 0, error / noise, 0)
     rows = zip(ratio.tolist(), (error > _NEGLIGIBLE * norm(data)).tolist(), sets, strict=True)
     return Reconstruction(
-        network.result(found.image, found.problem, measurement, found.misfit),
+        network.result(found.image, found.problem, measurement, found.misfit._replace(dual=misfit)),
         torch.tensor(found.iterations),
         found.residuals,
         tuple(found.reasons),

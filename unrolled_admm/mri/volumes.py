@@ -36,11 +36,9 @@ def by_planes(scan: Arrays) -> tuple[Arrays, Turn]:
     if depth == 1 or geometry.by_plane or geometry.measured_planes < geometry.planes:
         return scan, Turn()
     mask = scan.mask.unflatten(0, (-1, depth if len(scan.mask) > 1 else 1))
-    if path := geometry.trajectory:
-        if not (
-            _is_constant(mask, 1) and _is_constant(path.points.unflatten(0, (-1, min(depth, len(path.points)))), 1)
-        ):
-            return _as_one_trajectory(scan), Turn()
+    if geometry.trajectory:
+        if (whole := with_one_trajectory(scan)) is not scan:
+            return whole, Turn()
         axis = 1
     elif (axis := next((each for each in (-2, 1, -1) if _is_constant(mask, each)), 0)) == 0:
         return scan, Turn()
@@ -87,9 +85,13 @@ def _is_constant(values: Tensor, axis: int) -> bool:
     return bool((values == values.narrow(axis, 0, 1)).all())
 
 
-def _as_one_trajectory(scan: Arrays) -> Arrays:
+def with_one_trajectory(scan: Arrays) -> Arrays:
+    """A stack of 2-D trajectories or masks that differ, as one 3-D trajectory. Any other scan stays as it is."""
     path, depth, (count, _, readouts, samples) = scan.geometry.trajectory, scan.geometry.depth, scan.kspace.shape
-    assert path is not None
+    if path is None or len(path.shape) == 3 or scan.geometry.by_plane:
+        return scan
+    if all(len(each) == 1 or _is_constant(each.unflatten(0, (-1, depth)), 1) for each in (scan.mask, path.points)):
+        return scan
     points = path.points.expand(count, -1, -1, -1).unflatten(0, (-1, depth))
     levels = (torch.arange(depth, dtype=points.dtype) - depth // 2)[:, None, None, None].expand_as(points[..., :1])
     path = Trajectory(torch.cat([levels, points], -1).flatten(1, 2), (depth, *path.shape))

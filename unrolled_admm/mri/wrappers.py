@@ -101,7 +101,7 @@ class Toeplitz(_Wrapper, builtin=True):
         return dual
 
     def joined(self, image: Tensor, residual: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        return self.inner.joined(image)
+        return self.inner.joined(image, residual)
 
     def pack(self, kspace: Tensor) -> Tensor:
         return self.inner.adjoint(self.inner.pack(kspace))

@@ -1,4 +1,4 @@
-"""The centre of k-space on the Cartesian grid, from a trajectory or from a volume, for ESPIRiT to work on."""
+"""The centre of k-space on the Cartesian grid, from a trajectory or from a volume, to make coil maps of."""
 
 import math
 
@@ -12,15 +12,15 @@ from unrolled_admm.mri.fft import fftc, ifftc
 from unrolled_admm.mri.geometry import Arrays, Trajectory
 from unrolled_admm.mri.noncartesian import NonCartesian
 from unrolled_admm.mri.scale import divided, largest_part
+from unrolled_admm.mri.volumes import with_one_trajectory
 from unrolled_admm.mri.wrappers import Toeplitz
 from unrolled_admm.solver.least_squares import least_squares
 from unrolled_admm.solver.problem import Problem
 
 _GRID = 32  # the side of the small image
-_RADII = (4, 12)  # cells: the narrowest and the widest calibration region
-_COVERED = (
-    0.5  # the share of the region that its samples must cover. ESPIRiT gains more from a wider region than it loses
-)
+_RADII = (4, 10)  # cells: the narrowest and the widest calibration region
+_WIDEST_BLOCK = 12  # of a volume, from DC
+_COVERED = 0.8  # the share of the region that its samples must cover
 _ITERATIONS = 8
 _RIDGE = 1e-3
 _WINDOW = 48
@@ -33,6 +33,7 @@ def gridded(scan: Arrays) -> tuple[Tensor, Tensor]:
 
     They give each coil a small image by least squares. The mask is the ball in which they are dense enough for that.
     """
+    scan = with_one_trajectory(scan)
     path = scan.geometry.trajectory
     assert path is not None
     shape, coils = tuple(min(side, _GRID) for side in path.shape), scan.kspace.shape[1]
@@ -58,6 +59,15 @@ def gridded(scan: Arrays) -> tuple[Tensor, Tensor]:
     return spectrum, (distances <= radius + 0.5).expand(len(spectrum), -1, -1)
 
 
+def blurred(kspace: Tensor, mask: Tensor) -> Tensor:
+    """Each coil's small image (planes, C, h, w) from `gridded`, under a Hann window that ends just outside the mask."""
+    sides = mask.shape
+    cells = torch.stack(torch.meshgrid(*(torch.arange(side) - side // 2 for side in sides), indexing="ij"), -1)
+    distances, radius = cells.float().norm(dim=-1), int(mask[sides[0] // 2, :, sides[2] // 2].sum()) // 2 + 1
+    window = torch.cos((distances / radius).clamp_max(1) * (math.pi / 2)).square()
+    return ifftc(kspace * window[:, None], (0, 2, 3))
+
+
 def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """Thick 2-D slices (COARSE_PLANES, C, h, w) and their mask, from the centre of 3-D k-space (D, C, H, W)."""
     depth, _, height, width = kspace.shape
@@ -72,7 +82,7 @@ def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         return bool(plane[tuple(slice(max(at - half, 0), at + half + 1) for at in middle[1:])].all())
 
     # As deep as it can be while it stays about as wide.
-    half, reach = max((each for each in range(_RADII[1]) if calibrates(block(0), each)), default=0), 0
+    half, reach = max((each for each in range(_WIDEST_BLOCK) if calibrates(block(0), each)), default=0), 0
     while reach < min(COARSE_PLANES // 2 - 1, (depth - 1) // 2) and calibrates(
         block(reach + 1), max(min(half, reach + 1), FEWEST_LINES // 2)
     ):

@@ -51,7 +51,7 @@ class CoarseMaps(NamedTuple):
 
 @torch.no_grad()
 def with_maps(scan: Arrays, sets: MapSets = "auto") -> Arrays:
-    """The scan with the coil maps that it is solved with: its own, in the number of `sets`, or else ESPIRiT's."""
+    """The scan with the coil maps that it is solved with: its own, in the number of `sets`, or estimated ones."""
     if (maps := scan.maps) is None:
         if scan.kspace.shape[1] == 1:
             return scan
@@ -69,12 +69,14 @@ def estimate(scan: Arrays, sets: MapSets) -> CoarseMaps:
     scan, depth = time_average(scan), scan.geometry.depth
     if depth == 1 and scan.geometry.trajectory is None:
         return _coarse_maps(scan.kspace, scan.mask, scan.plane, sets)
-    if scan.geometry.trajectory is not None and sets == "auto":
-        sets = 1  # what lies outside the field of view is smeared over the image, and does not fold
     found = []
     for one in (scan.part(at, at + 1) for at in range(scan.count)):
         kspace, mask = centre.gridded(one) if one.geometry.trajectory else one[:2]
-        if depth == 1:
+        if one.geometry.trajectory and sets != 2:
+            # What lies outside the field of view is smeared, and does not fold. That misleads ESPIRiT more than this.
+            images = espirit.along_depth(centre.blurred(kspace, mask), depth)[:, None]
+            found.append(CoarseMaps(divided(images, largest_part(images[None])), torch.ones_like(images[:, :, 0].real)))
+        elif depth == 1:
             found.append(_coarse_maps(kspace, mask, scan.plane, sets))
         else:
             planes = _coarse_maps(*centre.coarse_planes(kspace, mask), scan.plane, sets, together=True)

@@ -12,11 +12,12 @@ _FEW = 0.2
 _FEWEST_READOUTS = 12
 
 
-def held_out(scan: Arrays, share: float, rng: np.random.Generator) -> Tensor:
+def held_out(scan: Arrays, share: float, rng: np.random.Generator, *, anywhere: bool = False) -> Tensor:
     """A mask of a random `share` of the samples that may be hidden, and at least one if there is any.
 
     A line mask loses whole lines. A single point would be too easy to tell from the others of its line. Where k-space
-    is fully sampled a model never meets a gap, so there it is not shown one either, unless nothing else is left.
+    is fully sampled a model never meets a gap, so there it is not shown one either, unless nothing else is left
+    or samples may be hidden `anywhere`.
     """
     mask = scan.mask
     if scan.geometry.trajectory is not None:
@@ -26,7 +27,7 @@ def held_out(scan: Arrays, share: float, rng: np.random.Generator) -> Tensor:
     hidden = np.zeros(sampled.shape, bool)
     for plane, acquired in zip(hidden, sampled, strict=True):
         outer = acquired & ~(rows[:, None] & columns)
-        beside_gap = outer & ~_surrounded(acquired)
+        beside_gap = outer if anywhere else outer & ~_surrounded(acquired)
         if len(places := np.flatnonzero(beside_gap if beside_gap.sum() > _FEW * outer.sum() else outer)):
             plane.flat[rng.choice(places, max(round(share * len(places)), 1), replace=False)] = True
     return torch.from_numpy(hidden).to(mask.device)
