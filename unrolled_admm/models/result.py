@@ -75,6 +75,7 @@ def of_solution(network: Network, measurement: Measurement, found: Solution, *, 
         level = level.minimum(median_level(*by_coil))
     noise = level * (encoding.counts.to(error) * encoding.coils).sqrt()
     ratio = torch.where(noise > 0, error / noise, 0)
+    limit = _FAR_ABOVE_NOISE * (1 if encoding.is_cartesian else 2)  # an acquired trajectory is never exact
     rows = zip(ratio.tolist(), (error > _NEGLIGIBLE * norm(data)).tolist(), sets, strict=True)
     return Reconstruction(
         network.result(found.image, found.problem, measurement, found.misfit._replace(dual=misfit)),
@@ -86,7 +87,7 @@ def of_solution(network: Network, measurement: Measurement, found: Solution, *, 
         _weights(found.problem) if weights else None,
         ratio,
         tuple(
-            _warning(times, count) if times > _FAR_ABOVE_NOISE and large and count else None
+            _warning(times, count) if times > limit and large and count else None
             for times, large, count in rows
         ),
         sets,
