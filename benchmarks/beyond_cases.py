@@ -108,9 +108,9 @@ def _volume(data: Path, scan: str, rate: int) -> tuple[np.ndarray, dict[str, Any
 
 
 def head_of(data: Path) -> np.ndarray:
-    """The T1 head (D, H, W), with a peak of 1."""
+    """The T1 head (D, H, W), with a peak of 1. One empty plane is cut, since `pics` shifts an odd axis by a pixel."""
     head = np.asarray(nibabel.load(data / "volume/head_t1.nii.gz").dataobj, np.float32).transpose(0, 2, 1)
-    return head / head.max()
+    return head[:, :136] / head.max()
 
 
 def in_coils(image: np.ndarray, count: int = 8, noise: float = 0.004) -> np.ndarray:

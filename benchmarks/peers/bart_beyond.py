@@ -138,7 +138,9 @@ def tune(case: Case, earlier: Setting | None) -> CaseSearch:
     best = search.best()
     if best.low_rank and earlier is None:
         search.psnr(replace(best, block=4)), search.psnr(replace(best, block=16, low_rank=best.low_rank))
-    elif earlier is None and case.name != VOLUME:
+    elif case.name == VOLUME:
+        search.tune_choices(best, ["family", "crop"], crop=(0.0, 0.8))
+    elif earlier is None:
         search.tune_choices(best, ["family"] * bool(best.wavelet))
     search.lengthen_and_cut()
     if case.name == VOLUME:

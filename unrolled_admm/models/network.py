@@ -31,6 +31,7 @@ from unrolled_admm.solver.state import Block, State
 from unrolled_admm.solver.steps import data_violation, misfit
 
 _TAIL_WITH_GRADIENT = 4  # the gradient of a long tail is taken through this many of its last iterations
+_IN_VOLUME = 0.5  # on weights that follow the noise. A volume has twice as many bands
 _NOISY = 0.025  # at this noise level, half of the residual is put back
 
 
@@ -237,6 +238,7 @@ class Network(nn.Module):
         term = weights.data_term(measurement)
         if follows_noise(self.config, measurement):
             factor = noise_factor(self.config, measurement).reshape(-1, *[1] * state.image.ndim)
+            factor = factor * _IN_VOLUME if measurement.encoding.depth > 1 else factor
             mu, lam = mu * factor, lam * factor
         if measurement.encoding.is_series:
             if index in reweighting.RENEWALS:
