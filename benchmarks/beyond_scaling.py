@@ -37,7 +37,7 @@ def series(data: Path, frames: int) -> tuple[np.ndarray, np.ndarray, str]:
 def measured(data: Path, kind: str, size: int) -> list[str]:
     torch.set_num_threads(1)
     make = volume if kind == "volume" else series
-    kspace, mask, axes = make(data, 32 if kind == "volume" else 2)
+    kspace, mask, axes = make(data, 64 if kind == "volume" else 2)
     reconstruct(kspace, mask, axes=axes)  # compiles the kernels
     before = _peak_gb()
     kspace, mask, axes = make(data, size)
@@ -54,7 +54,7 @@ def _peak_gb() -> float:
 def main() -> None:
     options = make_parser(__doc__, threads=False).parse_args()
     print(hardware(), end="\n\n")
-    cases = [("series", 4), ("volume", 40)] if options.quick else [("series", 20), ("series", 200), ("volume", 256)]
+    cases = [("series", 4), ("volume", 72)] if options.quick else [("series", 20), ("series", 200), ("volume", 256)]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = [pool.submit(measured, options.data, *case).result() for case in cases]
     print_table(["K-space", "Iterations", "Seconds", "Peak, GB", "Above a tiny problem's, GB"], rows)

@@ -203,3 +203,16 @@ def test_a_folder_named_like_a_built_in_image_needs_its_dot():
     for text, scans in (("head", ["head"]), ("./head", ["a"])):
         assert main([f"input={text}", *QUICK]) == 0
         assert list(metrics()["scans"]) == scans
+
+
+def test_the_table_shows_the_zero_filled_psnr_and_the_papers_measures_only_for_its_solvers(capsys):
+    target = volume("a.h5")
+    np.save("mask.npy", mask := abs(np.arange(32) - 16) < 6)
+    for model in ("classical", "paper_sgs"):
+        assert main(["input=a.h5", "mask_file=mask.npy", f"model={model}", *QUICK]) == 0
+        printed = capsys.readouterr().out
+        assert "Zero-filled PSNR" in printed and ("RelErr" in printed) == ("Paper" in printed) == (model != "classical")
+    with h5py.File("a.h5") as file:
+        plain = np.abs(ifft(file["kspace"][()] * mask))[:, 12:36, 4:28]
+    expected = peak_signal_noise_ratio(target, plain, data_range=target.max())
+    assert metrics()["scans"]["a"]["zero_filled_psnr"] == pytest.approx(expected, abs=1e-3)

@@ -59,7 +59,8 @@ def test_poisson_points_keep_apart_and_thin_out():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"kind": "spiral"}, "must be one of"),
+        ({"kind": "spiral"}, "trajectory=spiral"),
+        ({"kind": "rings"}, "there is no mask 'rings', only"),
         ({"kind": "radial", "rate": 20}, "mask.rate=20"),
         ({"kind": "radial", "lines": 2.5}, "mask.lines"),
         ({"kind": "random", "acceleration": "four"}, "mask.acceleration"),

@@ -19,6 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from unrolled_admm import load_model
 from unrolled_admm.cli import evaluate, train
 from unrolled_admm.data.phantoms import random_phantom
+from unrolled_admm.models.checkpoint import WEIGHTS_FOLDER
 from unrolled_admm.mri.coils.synthetic import synthetic_maps
 from unrolled_admm.mri.fft import fft2c
 from unrolled_admm.training.checkpoints import Checkpoints
@@ -127,11 +128,11 @@ def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, wor
 
 @pytest.mark.usefixtures("no_figures")
 def test_the_recipes_of_the_shipped_weights_run_and_describe_them(root, tmp_path):
-    for recipe, real in (("pretrained_v2", False), ("pretrained_v2_real", True)):
+    for recipe in ("pretrained_v2", "pretrained_v2_real"):
         words, first, second = [f"data.root={root}", "trainer.max_steps=1"], tmp_path / recipe, tmp_path / f"{recipe}2"
         assert train.main([*words, f"recipe={recipe}", f"output={first}"]) == 0
         assert train.main([*words, f"recipe={recipe}_stage2", f"init={first / 'last.ckpt'}", f"output={second}"]) == 0
-        assert load_model(second / "last.ckpt").config == load_model("pretrained", real=real).config
+        assert load_model(second / "last.ckpt").config == load_model(WEIGHTS_FOLDER / f"{recipe}.ckpt").config
 
 
 @pytest.mark.usefixtures("no_figures")

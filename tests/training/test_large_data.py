@@ -34,7 +34,7 @@ def test_a_fastmri_file_is_opened_only_when_it_is_used(root, monkeypatch):
     monkeypatch.setattr(volume, "open_scan", lambda path, *how: opened.append(path.name) or open_scan(path, *how))
     samples = DataModule(root).training
     assert (len(samples), opened) == (5, [])
-    assert (samples[4, 0].kspace.shape[-1], opened) == (24, ["b.h5"])
+    assert (samples[4, 0].scan.kspace.shape[-1], opened) == (24, ["b.h5"])
 
 
 def test_stored_maps_serve_other_runs_until_anything_they_depend_on_changes(coils, monkeypatch):
@@ -43,9 +43,9 @@ def test_stored_maps_serve_other_runs_until_anything_they_depend_on_changes(coil
 
     def estimates(mask=MASK, **keys):
         calls.clear()
-        stored = [DataModule(coils, mask, maps_cache=coils / "maps", **keys).training[at, 0].maps for at in (0, 1)]
+        stored = [DataModule(coils, mask, maps_cache=coils / "maps", **keys).training[at, 0].scan.maps for at in (0, 1)]
         count = len(calls)
-        fresh = [DataModule(coils, mask, **keys).training[at, 0].maps for at in (0, 1)]
+        fresh = [DataModule(coils, mask, **keys).training[at, 0].scan.maps for at in (0, 1)]
         torch.testing.assert_close(stored, fresh, rtol=0, atol=0)
         return count
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from unrolled_admm.io import Scan
 from unrolled_admm.mri.coils.combine import magnitude_image
 from unrolled_admm.mri.sampling.acquired import coverage
-from unrolled_admm.report.metrics import slice_statistics
+from unrolled_admm.report.metrics import relative_errors, slice_statistics
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -78,6 +78,10 @@ class Reference:
     def statistics(self, image: Tensor, target: Tensor) -> Tensor:
         """The rows that `volume_metrics` takes, for the planes of a cropped `image`."""
         return scored_statistics(image, target, self.peak, self.window)
+
+    def errors(self, image: Tensor, target: Tensor) -> Tensor:
+        """The `relative_errors` of the planes of a cropped `image`."""
+        return relative_errors(crop_centre(image, self.window), crop_centre(target, self.window), self.peak)
 
 
 def scored_statistics(image: Tensor, target: Tensor, peak: float, window: tuple[int, int]) -> Tensor:

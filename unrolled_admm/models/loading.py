@@ -7,7 +7,7 @@ from typing import Any
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.network import Network
-from unrolled_admm.models.presets import PRESETS, SHIPPED
+from unrolled_admm.models.presets import AFTER_TRAINING, PRESETS, SHIPPED
 
 
 def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, **overrides: Any) -> Network:
@@ -20,7 +20,8 @@ def load_model(model: str | os.PathLike[str] | Network, *, real: bool = False, *
     if isinstance(model, str) and model in SHIPPED:
         from unrolled_admm.models.checkpoint import WEIGHTS_FOLDER
 
-        model = WEIGHTS_FOLDER / f"{SHIPPED[model]}{'_real' * real}.ckpt"
+        name = SHIPPED[model] + "_real" * real
+        model, overrides = WEIGHTS_FOLDER / f"{name}.ckpt", AFTER_TRAINING.get(name, {}) | overrides
     trained = model if isinstance(model, Network) else _read(model)
     config = _override(trained.config, overrides)
     if config == trained.config:

@@ -6,6 +6,8 @@ from unrolled_admm.models.config import STEPS, WEIGHTS, ModelConfig, Regularizer
 
 #: The models whose weights ship in the package, and the stem of their files in weights/.
 SHIPPED = {"pretrained": "pretrained_v2", "pretrained_v1": "pretrained_v1"}
+#: Keys that are set after training, by the file of weights. Training sees only short tails, which want a far smaller γ.
+AFTER_TRAINING = {"pretrained_v2": {"frozen_gain": 25.0}}
 
 _PAPER = ModelConfig()
 _FOR_REAL_DATA = replace(

@@ -86,10 +86,7 @@ def of_solution(network: Network, measurement: Measurement, found: Solution, *, 
         tuple(found.history) if found.history else None,
         _weights(found.problem) if weights else None,
         ratio,
-        tuple(
-            _warning(times, count) if times > limit and large and count else None
-            for times, large, count in rows
-        ),
+        tuple(_warning(times, count) if times > limit and large and count else None for times, large, count in rows),
         sets,
     )
 

@@ -17,7 +17,7 @@ from unrolled_admm.solver.state import Block, State
 from unrolled_admm.solver.steps import energies
 
 #: The iterations before which the basis and the weights are renewed. After the last, the problem stays fixed.
-RENEWALS = (0, 4, 8, 13, 19)
+RENEWALS = (0, 4, 9, 15)
 #: The factor on μ. The total variation of each frame knows nothing of the others.
 TV_SHARE = 0.15
 _GAIN = 1.6  # the factor on Λ where there is no signal
@@ -33,14 +33,17 @@ def renewed(state: State, problem: Problem, level: float) -> tuple[State, Proble
         state = _in_basis(state, new, old)
     with torch.no_grad():
         squares = energies(problem, new, state.image)
-        planes = (
-            avg_pool2d(squares.flatten(0, -3)[None], 2, ceil_mode=True)
-            if min(squares.shape[-2:]) > 1
-            else squares.flatten(0, -3)[None]
-        )
+        planes = _halved(_halved(squares.flatten(0, -3)[None], -2), -1)
         sizes = avg_pool2d(planes, 3, stride=1, padding=1, count_include_pad=False).sqrt_()
         factors = interpolate(sizes.add_(level).reciprocal_().mul_(_GAIN * level), squares.shape[-2:])
     return state, replace(problem, wavelet=new), factors.reshape(squares.shape)
+
+
+def _halved(values: Tensor, axis: int) -> Tensor:
+    """The means of pairs. A last value without a partner is left out, unless it is the only one."""
+    if (pairs := values.shape[axis] // 2) == 0:
+        return values
+    return torch.lerp(*values.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis), 0.5)
 
 
 def _in_basis(state: State, new: InBasis, old: InBasis) -> State:

@@ -46,13 +46,22 @@ def slice_statistics(image: Tensor, target: Tensor, peak: Tensor | float) -> Ten
     return torch.stack([(x - y).square().mean((1, 2)), y.square().mean((1, 2)), similarity], dim=1)
 
 
+def relative_errors(image: Tensor, target: Tensor, peak: float) -> Tensor:
+    """The first column of `slice_statistics` alone, which is far cheaper than the SSIM."""
+    return ((image.abs().double() - target) / (peak or 1)).square().mean((1, 2))
+
+
+def psnr_of(error: float) -> float:
+    """From the mean squared error over the squared peak."""
+    return -10 * math.log10(error) if error != 0 else math.inf
+
+
 def volume_metrics(statistics: Tensor) -> dict[str, float]:
     """METRICS from the rows of all of a volume's slices. An all-zero target has none, and gives NaN."""
     error, energy, similarity = statistics.mean(0).tolist()
     if energy == 0:
         return dict.fromkeys(METRICS, math.nan)
-    psnr = -10 * math.log10(error) if error != 0 else math.inf
-    values = (psnr, similarity, error / energy, math.sqrt(error / energy), paper_psnr(math.sqrt(error)))
+    values = (psnr_of(error), similarity, error / energy, math.sqrt(error / energy), paper_psnr(math.sqrt(error)))
     return dict(zip(METRICS, values, strict=True))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 COLUMNS = {
     "acceleration": ("Accel.", "{:.2f}×"),
     "iterations": ("Iter.", "{:.0f}"),
+    "zero_filled_psnr": ("Zero-filled PSNR", "{:.2f}"),
     "psnr": ("PSNR", "{:.2f}"),
     "ssim": ("SSIM", "{:.4f}"),
     "nmse": ("NMSE", "{:.2e}"),
@@ -63,10 +64,12 @@ def format_cells(record: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
 
 
 def print_scans(model: str, scans: Mapping[str, Mapping[str, Any]], mean: Mapping[str, float]) -> None:
-    """A row for each scan, and their mean."""
+    """A row for each scan, and their mean. The paper's own measures are shown for its solvers only."""
     keys = [key for key in COLUMNS if any(key in record for record in scans.values())]
     if not any("kkt" in record["slices"]["stop_reason"] for record in scans.values()):
         keys.remove("kkt")
+    if not model.startswith("paper_"):
+        keys = [key for key in keys if key not in ("paper_psnr", "rel_err")]
     rows = [[name, *format_cells(record, keys)] for name, record in scans.items()]
     if mean and len(scans) > 1:
         rows.append(

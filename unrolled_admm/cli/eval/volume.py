@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from unrolled_admm.mri.fft import ifft2c
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.gridding import gridding_of
 from unrolled_admm.reconstruction import BATCH_SAMPLES, Request, adapted, check_memory, reconstruct_scan
-from unrolled_admm.report.metrics import volume_metrics
+from unrolled_admm.report.metrics import psnr_of, volume_metrics
 from unrolled_admm.report.slice_view import SliceView
 from unrolled_admm.report.terminal import say
 
@@ -57,6 +58,7 @@ def reconstruct_volume(
     volume, by_problem = Volume(image, "".join(lengths) + "hw"), image.reshape(slices, -1, *reference.shape)
     per_slice: dict[str, list] = defaultdict(list)
     warnings: list[str | None] = []
+    baseline: list[float] = []
     rows, rate, clock, tuned = [], 0.0, time.perf_counter(), {}
     sets = "auto" if acquisition.coils.needs_care else acquisition.config.map_sets
     request = Request(settings.iterations, settings.real, settings.converge, map_sets=sets, by_plane=settings.by_plane)
@@ -71,6 +73,8 @@ def reconstruct_volume(
         planes[:] = found if settings.complex else np.abs(found)
         if batch.target is not None:
             rows.append(reference.statistics(torch.from_numpy(planes), batch.target))
+            plain = reference.crop(zero_filled(_as_measured(acquisition, batch, start)))
+            baseline += reference.errors(plain, batch.target).tolist()
         rate += _rate(batch.scan) * (stop - start) / slices
         per_slice["iterations"] += result.iterations.tolist()
         per_slice["stop_reason"] += result.stop_reasons
@@ -87,6 +91,7 @@ def reconstruct_volume(
 
     volume.record = {
         **(volume_metrics(torch.cat(rows)) if rows else {}),
+        **({"zero_filled_psnr": psnr_of(fmean(baseline)) if reference.peak else math.nan} if rows else {}),
         "reference": "stored" if acquisition.scan.has_target else "fully sampled data" if rows else None,
         "sampling_rate": rate,
         "acceleration": 1 / rate,
@@ -173,14 +178,18 @@ def _full_image(acquisition: Acquisition, start: int, stop: int, real: bool) -> 
     )
 
 
+def _as_measured(acquisition: Acquisition, batch: Batch, start: int) -> Arrays:
+    """Whitening changes the coils' gains, so a zero-filled image is made without it."""
+    return acquisition.read_measured(start, start + batch.scan.count) if acquisition.coils.whitens else batch.scan
+
+
 def _view(acquisition: Acquisition, batch: Batch, result: Reconstruction, index: int) -> SliceView:
     scan, crop, weights = acquisition.scan, acquisition.reference.crop, result.weights
 
     def stack(planes: Tensor) -> np.ndarray:
         return planes.abs().cpu().numpy().reshape(scan.frames, -1, *planes.shape[1:])
 
-    # Whitening changes the coils' gains, so the figure combines the coils as they were measured.
-    measured = batch.scan if not acquisition.coils.whitens else acquisition.read_measured(index, index + 1)
+    measured = _as_measured(acquisition, batch, index)
     mask, trajectory = (
         measured.mask.expand(len(measured.kspace), *measured.kspace.shape[2:]),
         measured.geometry.trajectory,

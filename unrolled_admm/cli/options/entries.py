@@ -48,7 +48,11 @@ class Entries:
         if name is None and group != "model":
             return f"{group}=none" if group in SAMPLINGS else None
         if name not in names:
-            hints = {"model": "; a file goes in checkpoint=", "mask": "; a file goes in mask_file=, code in --plugin"}
+            hints = {
+                "model": "; a file goes in checkpoint=",
+                "mask": "; a file goes in mask_file=, code in --plugin, and spokes or spirals in trajectory=",
+                "trajectory": "; a file goes in trajectory_file=",
+            }
             raise InputError(f"{word}: must be one of {', '.join(names)}{hints.get(group, '')}")
         return f"{'' if group in self.own_groups else '+'}{group}={_quoted(str(name))}"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.sampling import lines, points
-from unrolled_admm.mri.sampling.trajectories import GOLDEN
+from unrolled_admm.mri.sampling.trajectories import GOLDEN, TRAJECTORY_KINDS
 from unrolled_admm.options import check_flag, check_number, check_plain
 from unrolled_admm.plugins import Part, Registry, check_options
 
@@ -58,6 +58,8 @@ class MaskConfig:
 
     def __post_init__(self) -> None:
         check_plain("mask.options", self.options)
+        if self.kind in TRAJECTORY_KINDS and self.kind not in (*MASK_KINDS, *MASKS):
+            raise InputError(f"mask={self.kind}: a mask stays on the grid; trajectory={self.kind} leaves it")
         if self.kind not in MASK_KINDS:
             check_options(MASKS.find(str(self.kind)), self.options, skip=MASK_ARGUMENTS, prefix="mask.options.")
         check_number("mask.rate", self.rate, above=0, at_most=1, optional=True)

@@ -34,7 +34,7 @@ _STOPS = {
 
 def draw_scan(path: Path, view: SliceView, model: str) -> Path:
     """Reference, zero-filled image, result and error, for each cut; below them the sampling and the convergence."""
-    images, history, cuts, white = view.images, view.history, cuts_through(view), view.white
+    images, cuts, white = view.images, cuts_through(view), view.white
     columns, heights = len(images) + 1, [float(np.clip(cut.tall, 0.4, 1.6)) * 3.3 + 0.5 for cut in cuts]
     figure = new_figure(f"{view.title}  ·  {model}", 3.5 * columns, sum(heights) + 3.5)
     upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(sum(heights), 3.2)).flat
@@ -55,20 +55,11 @@ def draw_scan(path: Path, view: SliceView, model: str) -> Path:
         for axes in row:
             axes.set_aspect(cut.tall * error[cut.place].shape[1] / error[cut.place].shape[0])
 
-    row = lower.subplots(1, 1 if history is None else 3 + (history.rlne is not None), squeeze=False)[0]
-    show_sampling(row[0], view)
-    if history is not None:
-        residuals = {
-            "primal η_P": history.primal,
-            "dual η_D": history.dual,
-            "TV η₁": history.tv,
-            "wavelet η₂": history.wavelet,
-        }
-        stop = f"{len(history.primal)} iterations: {_STOPS.get(view.stop_reason, view.stop_reason)}"
-        _curves(row[1], f"KKT residuals\n{stop}", residuals)
-        _curves(row[2], "Penalty σ", {"σ": history.sigma})
-        if history.rlne is not None:
-            _curves(row[3], "RLNE, %", {"RLNE": 100 * history.rlne})
+    panels = _convergence(view)
+    first, *others = lower.subplots(1, 1 + len(panels), squeeze=False)[0]
+    show_sampling(first, view)
+    for axes, (title, curves) in zip(others, panels.items(), strict=True):
+        _curves(axes, title, curves)
     return save(figure, path)
 
 
@@ -108,6 +99,25 @@ def weights_figure(title: str, image: np.ndarray, filters: np.ndarray, mu: np.nd
             top = float(np.percentile(weights, 99.5))
             show(axes, weights, f"{part}, 0 to {top:.3g}", top, colours="viridis")
     return figure
+
+
+def _convergence(view: SliceView) -> dict[str, dict[str, np.ndarray]]:
+    """The title and the curves of each panel. A constant σ gets none."""
+    if (history := view.history) is None:
+        return {}
+    residuals = {
+        "primal η_P": history.primal,
+        "dual η_D": history.dual,
+        "TV η₁": history.tv,
+        "wavelet η₂": history.wavelet,
+    }
+    stop = f"{len(history.primal)} iterations: {_STOPS.get(view.stop_reason, view.stop_reason)}"
+    panels = {f"KKT residuals\n{stop}": residuals}
+    if np.ptp(history.sigma):
+        panels["Penalty σ"] = {"σ": history.sigma}
+    if history.rlne is not None:
+        panels["RLNE, %"] = {"RLNE": 100 * history.rlne}
+    return panels
 
 
 def _curves(axes: Axes, title: str, curves: dict[str, np.ndarray]) -> None:
