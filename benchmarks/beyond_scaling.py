@@ -44,7 +44,7 @@ def measured(data: Path, kind: str, size: int) -> list[str]:
     start = time.process_time()
     (iterations,) = reconstruct(kspace, mask, axes=axes).iterations
     seconds, shape = time.process_time() - start, " × ".join(map(str, kspace.shape))
-    return [f"{kind}, {shape}", str(iterations), f"{seconds:.1f}", f"{_peak_gb():.2f}", f"{_peak_gb() - before:.2f}"]
+    return [f"{kind}, {shape}", str(iterations), f"{seconds:.2f}", f"{_peak_gb():.2f}", f"{_peak_gb() - before:.2f}"]
 
 
 def _peak_gb() -> float:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unrolled_admm._threads import map_slices
 from unrolled_admm.errors import InputError
-from unrolled_admm.kernels.buffers import Pool
+from unrolled_admm.kernels.buffers import Pool, release_large
 from unrolled_admm.models import adaptation, result
 from unrolled_admm.models.loading import load_model
 from unrolled_admm.models.network import Network
@@ -145,8 +145,7 @@ def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Te
                 _warn_if_badly_scaled(measurement)
             known = None if truth is None else turn.apply(truth[start * planes : stop * planes])
             found = solve(network, measurement, iterations, known, converge=converge, history=history)
-        if samples > BATCH_SAMPLES:
-            pool.release()
+            release_large()
         if not all(finite := found.residuals.rel_err.isfinite().tolist()):
             index = start + finite.index(False)
             raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")

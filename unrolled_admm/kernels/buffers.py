@@ -18,6 +18,7 @@ from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import real_dtype
 
+_LARGE = 2**25  # bytes
 _scratch = threading.local()
 
 
@@ -60,10 +61,6 @@ class Pool(threading.local):
         self.buffers: dict[tuple[tuple[int, ...], torch.dtype], list[_Buffer]] = defaultdict(list)
         self.constants: dict[object, tuple[tuple[object, ...], Tensor]] = {}
 
-    def release(self) -> None:
-        """Give this thread's buffers back to the system, as soon as they are not in use."""
-        self.buffers.clear()
-
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Let `empty` draw on this pool. Copy what is to be kept or shown to others."""
@@ -76,6 +73,13 @@ class Pool(threading.local):
 
 
 _POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
+
+
+def release_large() -> None:
+    """Give a volume's buffers back to the system, as soon as they are not in use."""
+    if (pool := _POOL.get()) is not None:
+        for key in [key for key, buffers in pool.buffers.items() if buffers[0].array.nbytes > _LARGE]:
+            del pool.buffers[key]
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

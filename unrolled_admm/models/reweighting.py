@@ -43,7 +43,8 @@ def _halved(values: Tensor, axis: int) -> Tensor:
     """The means of pairs. A last value without a partner is left out, unless it is the only one."""
     if (pairs := values.shape[axis] // 2) == 0:
         return values
-    return torch.lerp(*values.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis), 0.5)
+    first, second = values.narrow(axis, 0, 2 * pairs).unflatten(axis, (pairs, 2)).unbind(axis)
+    return torch.lerp(first, second, 0.5)
 
 
 def _in_basis(state: State, new: InBasis, old: InBasis) -> State:

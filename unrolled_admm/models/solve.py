@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled_admm.kernels.buffers import release_large
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.schedule import follows_noise
 from unrolled_admm.mri.measurement import Measurement
@@ -87,6 +88,8 @@ def solve(
             sigma = network.layer_at(done - 1).values(before)["sigma"]
             recorder.add(seconds, kkt_residuals(state, problem), sigma, state.image)
     assert kept is not None
+    del before
+    release_large()
     state = kept if converge else network.finish(kept, problem)
     error = misfit(problem, state.image)
     state = replace(state, misfit=error.dual)
