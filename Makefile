@@ -14,6 +14,8 @@ $(READY): pyproject.toml
 demo: $(READY)
 	$(BIN)/python eval.py output=outputs/demo/phantom
 	$(BIN)/python eval.py input=head mask=radial mask.rate=0.2 model=pretrained output=outputs/demo/head
+	$(BIN)/python examples/eight_coils.py outputs/demo/eight_coils.npy
+	$(BIN)/python eval.py input=outputs/demo/eight_coils.npy mask=equispaced model=pretrained output=outputs/demo/coils
 
 test: $(READY)
 	$(BIN)/python -m pytest

@@ -176,3 +176,13 @@ def test_writers_keep_the_axes(tmp_path):
     bart = np.fromfile(paths["cfl"], np.complex64).reshape(5, 4, 3, 2, order="F")
     for stored in (loadmat(paths["mat"])["reconstruction"], nibabel.load(paths["nifti"]).get_fdata(), bart):
         np.testing.assert_array_equal(stored, image.transpose(2, 3, 1, 0))
+
+
+def test_a_volume_takes_a_file_of_maps(tmp_path):
+    scan, maps = opened(write_npy(tmp_path / "k.npy", VOLUME), axes="cdhw"), coils(2, 10, 32, 16).astype(np.complex64)
+    last = maps.transpose(2, 3, 1, 0)
+    files = [write_npy(tmp_path / "a.npy", maps), write_npy(tmp_path / "b.npy", maps[None])]
+    files += [write_mat73(tmp_path / "c.mat", maps=last), write_cfl(tmp_path / "d", np.stack([last, 0 * last], -1))]
+    for path in files:
+        found = Acquisition(scan, AcquisitionConfig(maps_file=str(path))).read(0, 1).scan.maps
+        np.testing.assert_array_equal(found, maps.swapaxes(0, 1), err_msg=path.name)

@@ -17,7 +17,7 @@ class Coils:
 
     Attributes:
         estimates: Whether there are maps to estimate.
-        needs_care: Whether they take more than ESPIRiT on the measured data, which the solver can do itself.
+        needs_care: Whether they take more than an estimate from the measured data, which the solver can do itself.
     """
 
     def __init__(self, scan: Scan, config: AcquisitionConfig) -> None:
@@ -46,7 +46,7 @@ class Coils:
         )
 
     def estimate(self, measured: Arrays, start: int) -> policy.CoarseMaps:
-        """ESPIRiT on the measured data, or on their calibration scan."""
+        """From the measured data, or from their calibration scan."""
         first = start * self.scan.measured_planes
         if (separate := self.scan.read_calibration(first, first + len(measured.kspace))) is not None:
             kspace = torch.from_numpy(separate)

@@ -15,7 +15,7 @@ from unrolled_admm.io.failures import reading
 from unrolled_admm.io.options import ReadOptions
 from unrolled_admm.io.readers import list_arrays
 from unrolled_admm.io.scan import read_slices
-from unrolled_admm.io.stacking import Stacking, read_shared, share
+from unrolled_admm.io.stacking import DEPTH, Stacking, read_shared, share
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,12 @@ def read_maps(
 
 def _fit(array: StoredArray, shape: tuple[int, ...], stacking: Stacking | None) -> Stack:
     orders = ["hw", "chw", "hwc", "schw", "hwcs", "hwsc", "shw", "hws"]
-    if array.roles and array.axes:
+    is_volume = DEPTH in dict(stacking or ())
+    if is_volume:
+        orders = ["shw", "cshw", "scshw", "hws", "hwsc"]
+    if is_volume and array.roles:
+        orders = ["hwsc-".ljust(len(array.shape), "s")[: len(array.shape)]]
+    elif array.roles and array.axes:
         orders = ["".join("-" if role == MAP_SET else a for role, a in zip(array.roles, array.axes, strict=True))]
     elif MAP_SET in array.roles:
         orders = []
@@ -101,8 +106,10 @@ def _fit(array: StoredArray, shape: tuple[int, ...], stacking: Stacking | None) 
         raise InputError(
             f"{array.path}: coil maps of shape {array.shape} do not fit k-space of (S, C, H, W) = {shape}; "
             "they must have its slices (or one for all), its coils and its full, uncropped size"
+            + ", as (C, D, H, W) or (H, W, D, C)"
+            * is_volume
         )
-    if array.shape == fitting[0].shape[-len(array.shape) :] and array.order == "C":
+    if (is_volume or array.shape == fitting[0].shape[-len(array.shape) :]) and array.order == "C":
         return fitting[0]
     readings = {"".join(a for a, n in zip(stack.axes, array.shape, strict=True) if n > 1) for stack in fitting}
     if len(readings) > 1:
