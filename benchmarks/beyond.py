@@ -1,6 +1,6 @@
 """Trajectories, time series and a volume: `classical` and `pretrained` beside BART, on one thread, maps included.
 
-BART runs with the quickest of its tuned settings that stays within 0.1 dB of its best. Times are processor time.
+BART runs with the quickest of its tuned settings that stays within about 0.1 dB of its best. Times are CPU time.
 """
 
 import json
