@@ -30,14 +30,19 @@ def scratch(count: int, like: Tensor) -> Tensor:
     return memory
 
 
+def notes() -> dict[object, Any] | None:
+    """What this thread keeps until its pool's use ends; None without a pool."""
+    return None if torch.compiler.is_compiling() or (pool := _POOL.get()) is None else pool.notes
+
+
 def remembered(key: object, make: Callable[[], Tensor], *sources: object) -> Tensor:
     """`make()`, kept while a pool is in use and the `sources` are the same objects. Nothing changes them meanwhile."""
-    if torch.compiler.is_compiling() or (pool := _POOL.get()) is None:
+    if (kept := notes()) is None:
         return make()
-    known, value = pool.constants.get(key, ((), None))
+    known, value = kept.get(key, ((), None))
     if value is None or any(map(is_not, known, sources)):
         value = make()
-        pool.constants[key] = sources, value
+        kept[key] = sources, value
     return value
 
 
@@ -59,7 +64,7 @@ class Pool(threading.local):
 
     def __init__(self) -> None:
         self.buffers: dict[tuple[tuple[int, ...], torch.dtype], list[_Buffer]] = defaultdict(list)
-        self.constants: dict[object, tuple[tuple[object, ...], Tensor]] = {}
+        self.notes: dict[object, Any] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -68,7 +73,7 @@ class Pool(threading.local):
         try:
             yield
         finally:
-            self.constants.clear()
+            self.notes.clear()
             _POOL.reset(token)
 
 
@@ -96,3 +101,11 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 def empty_like(values: Tensor) -> Tensor:
     return empty(values.shape, values.dtype)
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """first · second, in a buffer if a pool is in use and can hold it."""
+    if notes() is None or torch.is_grad_enabled() or not second.is_cpu:
+        return first * second
+    shape = torch.broadcast_tensors(first, second)[0].shape
+    return torch.mul(first, second, out=empty(shape, torch.result_type(first, second)))

@@ -11,7 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import binding, ir
 
-from unrolled_admm.kernels.tracing import FEATURES, SIGNATURE, WORD, Array, Value, writing
+from unrolled_admm.kernels.queue import QUEUE
+from unrolled_admm.kernels.tracing import (
+    FEATURES,
+    SIGNATURE,
+    WORD,
+    Array,
+    Value,
+    Variable,
+    call_with,
+    span,
+    when,
+    writing,
+)
 
 _ELEMENTS = {"f": ir.FloatType(), "d": ir.DoubleType(), "q": WORD}
 _LETTERS = {"float32": "f", "complex64": "f", "float64": "d", "complex128": "d", "int64": "q"}
@@ -41,6 +53,16 @@ class Kernel:
         self._compiled: dict[tuple[Any, ...], _Code] = {}
 
     def __call__(self, *arguments: Any, **constants: Any) -> None:
+        if (queue := QUEUE.get()) is None:
+            self.now(*arguments, **constants)
+            return
+        words = [0, 0]
+        words[:2] = self._code(_flatten(arguments, words.append), constants).address, len(words) - 2
+        queue.words.extend(words)
+        queue.held.append(arguments)
+
+    def now(self, *arguments: Any, **constants: Any) -> None:
+        """Run at once, also if there is a queue."""
         words = array("q")
         self._code(_flatten(arguments, words.append), constants).run(words.buffer_info()[0])
 
@@ -62,6 +84,16 @@ class Kernel:
             words = (Array(function.args[0])[at] for at in range(2**16))
             self.function(*_placeholders(kinds, words, builder), **constants)
         return module
+
+
+@Kernel
+def run_all(words: Array, count: Value) -> None:
+    """The calls in a `Queue`."""
+    start = Variable(count * 0)
+    for at in span(count):
+        with when(at.equals(start.value)):
+            call_with(words[at], words + (at + 2))
+            start.value = at + 2 + words[at + 1]
 
 
 @cache

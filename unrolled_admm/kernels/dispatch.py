@@ -19,6 +19,7 @@ from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.operators.temporal import InBasis
 
 _LARGEST_FILTER = 15
+_MOST_QUEUED = 2**20
 #: The real and the complex type of each precision that the loops are compiled for.
 _PRECISIONS = {
     dtype: pair for pair in ((torch.float32, torch.complex64), (torch.float64, torch.complex128)) for dtype in pair
@@ -72,6 +73,31 @@ def kernels_for(
     else:
         fits = len(duals) == 2 and _transform_fits(operator, like, duals)
     return _kernels() if fits else None
+
+
+def may_queue(image: Tensor, data: Tensor, *operators: Operator) -> bool:
+    """Whether an iteration's kernels may wait in a queue: their twins then make no other use of an array.
+
+    A queue holds on to every array of the iteration, so it is for small problems.
+    """
+    return (
+        is_eager_cpu(image)
+        and not torch.is_grad_enabled()
+        and image.numel() + data.numel() <= _MOST_QUEUED
+        and all(isinstance(each, PhaseSplit) or getattr(each, "stencil", None) for each in operators)
+    )
+
+
+def serves_network(network: nn.Module, image: Tensor, *others: Tensor | None) -> bool:
+    """Whether `kernels.cnn` may stand in for the layers of a network, on these inputs. A hook needs them to run."""
+    tensors = (image, *(each for each in others if each is not None), *network.parameters())
+    return (
+        is_eager_cpu(image)
+        and not torch.is_grad_enabled()
+        and not torch.is_autocast_enabled("cpu")
+        and all(_all_are((each,), each.shape, torch.float32) for each in tensors)
+        and not any(layer._forward_hooks or layer._forward_pre_hooks for layer in list(network.modules())[1:])
+    )
 
 
 def is_eager_cpu(values: Tensor) -> bool:

@@ -11,6 +11,7 @@ from unrolled_admm.kernels.arguments import dense, letter_of, per_slice, reals
 from unrolled_admm.kernels.buffers import empty_like
 from unrolled_admm.kernels.compiler import Kernel
 from unrolled_admm.kernels.gradients import wants_gradient
+from unrolled_admm.kernels.queue import wait
 from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, Variable, smaller, span, vectors
 from unrolled_admm.operators.arithmetic import PerSlice, inner, real_dtype, scaled
 
@@ -80,17 +81,17 @@ class _Combine(torch.autograd.Function):
 
 def norm_of_sum(terms: tuple[Tensor, ...]) -> Tensor:
     """‖Σ terms‖ for each slice."""
-    return _tensor(_norms(terms), terms[0])
+    return _tensor(_norms(terms)[0], terms[0])
 
 
 def distance(first: Tensor, second: Tensor) -> Tensor:
     """‖first − second‖ for each slice."""
-    return _tensor(_norms((first,), dense(second)), first)
+    return _tensor(_norms((first,), less=dense(second))[0], first)
 
 
 def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
     """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
-    rows = zip(per_slice(data, len(data), sigma), _norms((violation,)), _norms((data,)), _norms(terms), strict=True)
+    rows = zip(per_slice(data, len(data), sigma), *_norms((violation,), (data,), terms), strict=True)
     new = []
     for old, misfit, size, dual in rows:
         primal = misfit / (1 + size)
@@ -98,11 +99,14 @@ def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Te
     return _tensor(new, data)
 
 
-def _norms(terms: tuple[Tensor, ...], less: Tensor | None = None) -> list[float]:
-    slices = terms[0].shape[0]
-    out = array(letter_of(terms[0]), [0.0]) * (slices * LANES)
-    _squares(tuple(map(dense, terms)), less, out, slices, reals(terms[0]) // slices)
-    return [math.sqrt(sum(out[start : start + LANES])) for start in range(0, len(out), LANES)]
+def _norms(*sums: tuple[Tensor, ...], less: Tensor | None = None) -> list[list[float]]:
+    """For each of the sums, the norm of each slice."""
+    slices = sums[0][0].shape[0]
+    found = [array(letter_of(terms[0]), [0.0]) * (slices * LANES) for terms in sums]
+    for terms, out in zip(sums, found, strict=True):
+        _squares(tuple(map(dense, terms)), less, out, slices, reals(terms[0]) // slices)
+    wait()
+    return [[math.sqrt(sum(out[start : start + LANES])) for start in range(0, len(out), LANES)] for out in found]
 
 
 def _tensor(numbers: list[float], like: Tensor) -> Tensor:

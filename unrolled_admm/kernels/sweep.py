@@ -62,7 +62,10 @@ class Radii(NamedTuple):
     ) -> Value:
         """In a kernel: those of a vector of one ball's row."""
         at = (smaller(s, self.planes - 1) * balls + ball) * self.rows + smaller(row, self.rows - 1)
-        return self.values[at] if uniform else (self.values.repeated(parts) + at * length)[j]
+        if uniform:
+            return self.values[at]
+        (self.values.repeated(parts) + (at + 1) * length).prefetch(j)
+        return (self.values.repeated(parts) + at * length)[j]
 
 
 def row_layout(length: int, size: int) -> tuple[int, int]:
@@ -157,6 +160,10 @@ def sweep(
         rows = [(s * bands + first + band) * area + i * length for band in range(together)]
         for j in vectors(length):
             found = [Variable(taps.splat(0) if dual is None else (dual + row)[j]) for row in rows]
+            for row in rows:
+                for each in (dual, out):
+                    if each is not None:
+                        (each + (row + length)).prefetch(j)
             for a in _each(size) if mode != ENERGY_GRADIENT else ():
                 for b in range(size):
                     pixels = (window.row(top, a) + (b - origin) * parts)[j.whole()]

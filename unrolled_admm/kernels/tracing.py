@@ -94,6 +94,11 @@ class Value:
     def sqrt(self) -> "Value":
         return Value(_intrinsic("sqrt", self.code.type, self.code.type, self.code))
 
+    def bits(self) -> "Value":
+        """A vector in single precision as whole numbers with the same bits, or the other way round."""
+        kind = ir.FloatType() if _element(self.code.type) == _INDEX else _INDEX
+        return Value(_BUILDER.get().bitcast(self.code, ir.VectorType(kind, self.code.type.count)))
+
     def whole(self) -> "Value":
         """The number without its fraction."""
         return Value(_BUILDER.get().fptosi(self.code, WORD))
@@ -136,6 +141,17 @@ def choose(condition: Value, then: Number, otherwise: Number) -> Value:
 def smaller(first: Value, second: Number) -> Value:
     """The smaller one, or `first` if that is NaN."""
     return choose(first > second, second, first)
+
+
+def in_step(function: Callable[..., Value], *arguments: Sequence[Value]) -> list[Value]:
+    """`map` over 2ⁿ vectors, as one long vector. The processor then works on the others while one waits."""
+
+    def joined(vectors: Sequence[Value]) -> Value:
+        half = len(vectors) // 2
+        return joined(vectors[:half]).pick(range(2 * half * LANES), joined(vectors[half:])) if half else vectors[0]
+
+    whole = function(*map(joined, arguments))
+    return [whole.pick(range(at, at + LANES)) for at in range(0, len(arguments[0]) * LANES, LANES)]
 
 
 class Variable:
@@ -185,7 +201,7 @@ class Array:
 
     def __add__(self, offset: Whole) -> Self:
         offset = offset // self.repeat if self.repeat > 1 else offset
-        return type(self)(_BUILDER.get().gep(self.address, [_code(offset, WORD)], inbounds=True), self.repeat)
+        return type(self)(_BUILDER.get().gep(self.address, [_code(offset, WORD)]), self.repeat)
 
     def __getitem__(self, index: Whole | Lanes) -> Value:
         builder = _BUILDER.get()
@@ -210,6 +226,14 @@ class Array:
             builder.store(vector.code, address, align=1)
         else:
             _intrinsic("masked.store", kind, ir.VoidType(), vector.code, address, _INDEX(1), mask)
+
+    def prefetch(self, index: Lanes) -> None:
+        """Begin to load that vector into the second-level cache. It may lie outside the array."""
+        builder, name = _BUILDER.get(), "llvm.prefetch.p0"
+        address = builder.bitcast((self + index.start).address, ir.IntType(8).as_pointer())
+        signature = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
 
     def repeated(self, repeat: int) -> Self:
         return type(self)(self.address, repeat)
@@ -284,4 +308,10 @@ def call(kernel: Value, *arguments: Array | Value) -> None:
     builder, words = _BUILDER.get(), Array(_room(WORD, len(arguments)))
     for at, argument in enumerate(arguments):
         words[at] = Value(builder.ptrtoint(argument.address, WORD)) if isinstance(argument, Array) else argument
+    call_with(kernel, words)
+
+
+def call_with(kernel: Value, words: Array) -> None:
+    """The same for arguments that are in memory."""
+    builder = _BUILDER.get()
     builder.call(builder.inttoptr(kernel.code, SIGNATURE.as_pointer()), [words.address])

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from unrolled_admm.kernels import convolution, filtering, fourier, volume
+from unrolled_admm.kernels import convolution, filtering, fourier, turning, volume
 from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.pointwise import combine, distance, next_sigma, norm_of_sum
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
@@ -17,7 +17,12 @@ __all__ = ["combine", "data_step", "distance", "energies", "next_sigma", "norm_o
 
 def energies(operator: Any, image: Tensor) -> Tensor:
     if isinstance(operator, PhaseSplit):
-        return energies(operator.bank, operator.split(image)).flatten(-4, -3)
+        parts = (
+            operator.split(image)
+            if wants_gradient(image, operator.phase)
+            else turning.split(image, 1.0, operator.phase)
+        )
+        return energies(operator.bank, parts).flatten(-4, -3)
     if isinstance(operator, InBasis):
         return energies(operator.bank, operator.split(image))
     return volume.energies(operator, image) if operator.cube else filtering.energies(operator.stencil, image)
@@ -27,9 +32,10 @@ def projected_step(
     operator: Any, dual: Tensor, bracket: Tensor | Bracket, step: PerSlice, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
     if isinstance(operator, PhaseSplit):
-        parts = operator.split(_summed(bracket, step))
+        plain = wants_gradient(dual, bracket, step, radius, operator.phase, operator.bank.filters)
+        parts = operator.split(_summed(bracket, step)) if plain else turning.split(bracket, step, operator.phase)
         dual, parts = projected_step(operator.bank, operator.by_part(dual), parts, 1.0, operator.by_part(radius))
-        return dual.flatten(-4, -3), operator.join(parts)
+        return dual.flatten(-4, -3), operator.join(parts) if plain else turning.join(parts, operator.phase)
     if isinstance(operator, InBasis):
         dual, components = projected_step(operator.bank, dual, operator.split(_summed(bracket, step)), 1.0, radius)
         return dual, operator.join(components)

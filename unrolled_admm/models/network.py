@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.buffers import product
 from unrolled_admm.models import reweighting
 from unrolled_admm.models.config import STEPS, ModelConfig
 from unrolled_admm.models.recomputation import checkpointed
@@ -255,5 +256,5 @@ class Network(nn.Module):
                 return Stage(state, replace(problem, data_term=term), factors)
             assert factors is not None
             parts = factors.lam.shape[-3] // lam.shape[-3]  # a complex image has two, which share λ
-            mu, lam = mu * factors.mu, torch.cat([lam] * parts, -3) * factors.lam
+            mu, lam = mu * factors.mu, product(torch.cat([lam] * parts, -3), factors.lam)
         return Stage(state, replace(problem, mu=mu, lam=lam, data_term=term), factors)

@@ -1,17 +1,19 @@
 """One iteration of each algorithm as a module: `layer(state, problem) -> state`."""
 
 from collections.abc import Collection
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.kernels.dispatch import is_eager_cpu
+from unrolled_admm.kernels.dispatch import is_eager_cpu, may_queue
+from unrolled_admm.kernels.queue import queued
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 from unrolled_admm.options import refuse_unknown
 from unrolled_admm.solver.data_terms import Equality
 from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.replay import iterated
 from unrolled_admm.solver.scalars import PLANE_BOUND, Scalar
 from unrolled_admm.solver.state import Block, State
 from unrolled_admm.solver.steps import combine, data_step, next_sigma, projected_step
@@ -58,16 +60,28 @@ class Layer(nn.Module):
                 # A Scalar already holds these at 1 or more; the margin is for maps normalised in single precision.
                 if operator.squared_norm > 1 + 1e-5:
                     values[name] = self._checked(name, values[name], letter, operator.squared_norm)
-        new = self.iterate(state, problem, **values)
+        # A user's own steps may read any array at any time.
+        ours = getattr(self.iterate, "__module__", None) == __name__
+        if ours and problem.fused and may_queue(state.image, problem.data, problem.difference, problem.wavelet):
+            with queued():
+                return self._with_sigma(iterated(self.iterate, state, problem, values), problem, values["sigma"])
+        return self._with_sigma(self.iterate(state, problem, **values), problem, values["sigma"])
+
+    def _with_sigma(self, new: State, problem: Problem, sigma: PerSlice) -> State:
         if not self.sigma_rule:
             return new
-        sigma = next_sigma(values["sigma"], new, problem)
+        sigma = next_sigma(sigma, new, problem)
         return State(new.tv, new.wavelet, new.data, new.image, sigma, new.relaxed, new.misfit)
 
     def _checked(self, name: str, value: PerSlice, letter: str, bound: float) -> PerSlice:
         """Refuse a τ below its operator's bound. A learned one that started above it is mirrored there instead."""
-        if isinstance(value, Tensor) and self.scalars[name].start >= bound:  # type: ignore[operator]
-            return torch.where(value < bound, bound**2 / value, value)
+        scalar: Any = self.scalars[name]
+        if scalar.offset is not None and scalar.start >= bound:
+            return (
+                torch.where(value < bound, bound**2 / value, value)
+                if isinstance(value, Tensor)
+                else max(value, bound**2 / value)
+            )
         if (number := float(value.detach() if isinstance(value, Tensor) else value)) < bound:
             raise InputError(f"{name}={number:g} must be at least ‖{letter}‖² = {bound:g} for the method to converge")
         return value

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.operators.arithmetic import constant, real_dtype
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -44,6 +45,8 @@ class Scalar(nn.Module):
     start at zero, as the low-pass band's λ does, are start + offset, mirrored at zero.
     """
 
+    _known: tuple[object, float] = (None, 0.0)  # the last offset and its value, which takes a dozen operations
+
     def __init__(self, name: str, start: float | Sequence[float], *, learn: bool = False, bounded: bool = True) -> None:
         super().__init__()
         self.name, self.bounded = name, bounded
@@ -51,11 +54,19 @@ class Scalar(nn.Module):
         self.offset = nn.Parameter(torch.zeros_like(torch.tensor(self.start))) if learn else None
 
     def forward(self, like: Tensor) -> float | Tensor:
-        """The value, in the precision and on the device of `like`."""
-        start = self.start
-        if self.offset is None:
+        """The value, in the precision and on the device of `like`. On the CPU, one without a gradient is a number."""
+        start, offset = self.start, self.offset
+        if offset is None:
             return start if isinstance(start, float) else constant(start, like)
-        offset = self.offset.to(like.device).to(real_dtype(like)).clamp(-_SPAN, _SPAN)
+        if torch.is_grad_enabled() or not (isinstance(start, float) and is_eager_cpu(offset) and is_eager_cpu(like)):
+            return self._decoded(offset, like)
+        key, known = (offset.item(), like.dtype), self._known
+        if known[0] != key:
+            known = self._known = key, self._decoded(offset, like).item()
+        return known[1]
+
+    def _decoded(self, offset: Tensor, like: Tensor) -> Tensor:
+        start, offset = self.start, offset.to(like.device).to(real_dtype(like)).clamp(-_SPAN, _SPAN)
         if not isinstance(start, float):
             starts = constant(start, like)
             return torch.where(starts > 0, starts * offset.exp(), _mirror(offset))

@@ -1,16 +1,18 @@
 """The paper's steps for a problem. Each runs as a fused kernel where one may stand in, and else as in `updates`."""
 
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unrolled_admm.kernels.buffers import remembered
 from unrolled_admm.kernels.dispatch import kernels_for
+from unrolled_admm.kernels.queue import wait
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
 from unrolled_admm.solver import updates
-from unrolled_admm.solver.data_terms import Ball, Penalty
+from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.state import Block, State
 from unrolled_admm.solver.terms import Term
@@ -18,25 +20,23 @@ from unrolled_admm.solver.terms import Term
 
 def combine(problem: Problem, terms: tuple[Tensor, ...], weight: PerSlice, last: Tensor, factor: PerSlice) -> Tensor:
     """weight · Σ terms + factor · last."""
-    path: ModuleType = (problem.fused and kernels_for((*terms, last), (weight, factor))) or updates
+    path = _path(problem, (*terms, last), (weight, factor))
     return path.combine(terms, weight, last, factor)
 
 
 def norm_of_sum(problem: Problem, *terms: Tensor) -> Tensor:
     """‖Σ terms‖ for each slice."""
-    path: ModuleType = (problem.fused and kernels_for(terms)) or updates
-    return path.norm_of_sum(terms)
+    return _path(problem, terms).norm_of_sum(terms)
 
 
 def distance(problem: Problem, first: Tensor, second: Tensor) -> Tensor:
     """‖first − second‖ for each slice."""
-    path: ModuleType = (problem.fused and kernels_for((first, second))) or updates
-    return path.distance(first, second)
+    return _path(problem, (first, second)).distance(first, second)
 
 
 def energies(problem: Problem, operator: Operator, image: Tensor) -> Tensor:
     """|A image|², entry by entry."""
-    path: ModuleType = (problem.fused and kernels_for((image,), (), operator)) or updates
+    path = _path(problem, (image,), (), operator)
     return path.energies(operator, image)
 
 
@@ -44,7 +44,7 @@ def projected_step(problem: Problem, term: Term, old: Block, bracket: Tensor | B
     """x ← Π(x − Ar/τ), onto the balls of the term's weights: the step of x₁ and of x₂."""
     radius = remembered(term.name, lambda: term.radius(old.dual), term.weights, term.operator, problem.data)
     images, factors = _parts(bracket, tau)
-    path: ModuleType = (problem.fused and kernels_for(images, factors, term.operator, (old.dual,), radius)) or updates
+    path = _path(problem, images, factors, term.operator, (old.dual,), radius)
     return Block(*path.projected_step(term.operator, old.dual, bracket, -1 / tau, radius))
 
 
@@ -53,9 +53,10 @@ def data_step(problem: Problem, old: Block, bracket: Tensor | Bracket, tau3: Per
     encoding, data, term, step = problem.encoding, problem.data, problem.data_term, 1 / (tau3 * sigma)
     factor = term.shrinkage(step) if isinstance(term, Penalty) else 1.0
     images, factors = _parts(bracket, tau3, step, factor)
-    path: ModuleType = (problem.fused and kernels_for(images, factors, encoding, (old.dual, data))) or updates
+    path = _path(problem, images, factors, encoding, (old.dual, data))
     new = Block(*path.data_step(encoding, old.dual, bracket, data, -1 / tau3, -step, factor))
     if isinstance(term, Ball):
+        wait()
         factor = term.shrinkage(step, new.dual)
         return Block(scaled(new.dual, factor), scaled(new.image, factor))
     return new
@@ -65,14 +66,15 @@ def misfit(problem: Problem, image: Tensor, weight: float = -1.0) -> Block:
     """x = Ku + weight · b, and Kᵀx. By default that is the misfit Ku − b and its gradient."""
     encoding, data = problem.encoding, problem.data
     dual = torch.zeros_like(data)
-    path: ModuleType = (problem.fused and kernels_for((image,), (), encoding, (dual, data))) or updates
+    path = _path(problem, (image,), (), encoding, (dual, data))
     return Block(*path.data_step(encoding, dual, image, data, 1.0, weight, 1.0))
 
 
 def adjoint_of_data(problem: Problem, zero: Tensor) -> Tensor:
     """Kᵀb, given an image of zeros. The kernel needs no array for the coils' images."""
-    fused = problem.fused and kernels_for((zero,), (), problem.encoding, (problem.data, problem.data))
-    return misfit(problem, zero, 1.0).image if fused else problem.encoding.adjoint(problem.data)
+    if _path(problem, (zero,), (), problem.encoding, (problem.data, problem.data)) is updates:
+        return problem.encoding.adjoint(problem.data)
+    return misfit(problem, zero, 1.0).image
 
 
 def data_violation(state: State, problem: Problem) -> Tensor:
@@ -80,8 +82,10 @@ def data_violation(state: State, problem: Problem) -> Tensor:
     known, encoding, data = state.misfit, problem.encoding, problem.data
     if known is None:
         # The kernel also applies Kᵀ, and is still quicker than K alone in plain PyTorch.
-        fused = problem.fused and kernels_for((state.image,), (), encoding, (data, data))
-        known = misfit(problem, state.image).dual if fused else encoding(state.image) - data
+        plain = _path(problem, (state.image,), (), encoding, (data, data)) is updates
+        known = encoding(state.image) - data if plain else misfit(problem, state.image).dual
+    if not isinstance(problem.data_term, Equality):
+        wait()
     return problem.data_term.violation(known, state.data.dual)
 
 
@@ -89,8 +93,16 @@ def next_sigma(sigma: PerSlice, state: State, problem: Problem) -> Tensor:
     """Each slice's σ for the iteration after the one that gave `state`. No gradient passes through the rule."""
     with torch.no_grad():
         violation, terms = data_violation(state, problem), (state.tv.image, state.wavelet.image, state.data.image)
-        path: ModuleType = (problem.fused and kernels_for(terms, (sigma,), None, (violation, problem.data))) or updates
+        path = _path(problem, terms, (sigma,), None, (violation, problem.data))
         return path.next_sigma(sigma, violation, problem.data, terms)
+
+
+def _path(problem: Problem, *arguments: Any) -> ModuleType:
+    """The module that makes the update, given the arguments of `kernels_for`."""
+    if problem.fused and (kernels := kernels_for(*arguments)):
+        return kernels
+    wait()
+    return updates
 
 
 def _parts(bracket: Tensor | Bracket, *factors: PerSlice) -> tuple[tuple[Tensor, ...], tuple[PerSlice, ...]]:

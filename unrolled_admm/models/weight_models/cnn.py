@@ -7,16 +7,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, interpolate, pad, silu
 
+from unrolled_admm.kernels.dispatch import serves_network
 from unrolled_admm.models.config import RegularizerConfig
 from unrolled_admm.models.weight_models.base import Context, Factors, WeightModel
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.operators import FilterBank
-from unrolled_admm.operators.arithmetic import energy, modulus, real_dtype
+from unrolled_admm.operators.arithmetic import energy, modulus
 from unrolled_admm.operators.phase_split import PhaseSplit, smooth_phase
 from unrolled_admm.solver.steps import energies
 
 _QUIET = 1e-3  # coefficients far below this, on an image that peaks near 1, look alike to the network
 _CEILING = 400.0  # the factors level off here, far above what already sets a coefficient to zero
+_START = -math.log(_CEILING - 1)  # the logit of a factor of 1
+_LEVEL = (_QUIET**2, 0.25, 2.5)  # a squared coefficient x reaches the network as b·log(x + a) + c
 
 
 def _fold(planes: Tensor) -> Tensor:
@@ -33,11 +36,20 @@ def _unfold(folded: Tensor, shape: torch.Size) -> Tensor:
     return rows.transpose(2, 3).flatten(2, 3)[..., : shape[-2], : shape[-1]]
 
 
+def _encoded(brightness: Tensor, levels: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """Features at half the resolution, from the folded |u| and levels of Wu."""
+    rows = weight.flatten(1).T
+    features = brightness.flatten(2).mT @ rows[:8] + bias[:, None]
+    features = features.baddbmm(levels.flatten(2).mT, rows[8:].expand(len(levels), -1, -1))
+    return features.unflatten(1, levels.shape[2:]).permute(0, 3, 1, 2)
+
+
 class _Convolution(nn.Conv2d):
     """A convolution that works in the precision of its input."""
 
+    bias: Tensor
+
     def forward(self, planes: Tensor) -> Tensor:
-        assert self.bias is not None
         return conv2d(planes, self.weight.to(planes.dtype), self.bias.to(planes.dtype), self.stride, self.padding)
 
 
@@ -82,8 +94,14 @@ class Cnn(WeightModel):
     def forward(self, image: Tensor, context: Context, memory: Tensor | None) -> Factors:
         whole = self.damped(image).reshape(context.measurement.first.shape)
         squares = energies(context.problem, context.problem.wavelet, whole).flatten(0, -4)
-        levels = _fold(squares).add_(_QUIET**2).log().mul_(0.25).add_(2.5)
-        features = self._encoded(image, levels, context)
+        brightness = modulus(energy(image))[:, None]
+        brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
+        # A real image has no second part: its channels, which come last, are left out.
+        encode, bias = self.encode.weight[:, : 2 + squares.shape[1]], self._bias(context)
+        if context.problem.fused and type(self) is Cnn and serves_network(self, squares, brightness, memory):
+            return self._fused(brightness, squares, encode, bias, memory, context.run)
+        levels = _fold(squares).add_(_LEVEL[0]).log().mul_(_LEVEL[1]).add_(_LEVEL[2])
+        features = _encoded(_fold(brightness), levels, encode.to(levels.dtype), bias)
         if memory is not None:
             features = features + self.recall.to(levels.dtype) * memory
         features = self._body(features, self.gains[context.run, 0].to(levels.dtype))
@@ -91,22 +109,32 @@ class Cnn(WeightModel):
         mu, lam = (_unfold(_CEILING * each.sigmoid_(), image.shape) for each in logits)
         return Factors(mu, lam, features)
 
-    def _encoded(self, image: Tensor, levels: Tensor, context: Context) -> Tensor:
-        """Features at half the resolution, from |u|, the levels of Wu and the facts of the scan."""
-        dtype, (run, _, measurement) = real_dtype(image), context
-        brightness = _fold(modulus(energy(image))[:, None])
-        brightness = torch.cat([4 * brightness - 1, (brightness + 10 * _QUIET).log() / 2 + 1], dim=1)
-        noise, rate = measurement.noise, measurement.rate
-        coils = torch.full_like(
-            rate, float(measurement.encoding.maps is not None or not measurement.encoding.is_cartesian)
-        )
+    def _bias(self, context: Context) -> Tensor:
+        """What the facts of the scan add to each image's features, (N, width)."""
+        run, _, measurement = context
+        noise, rate, encoding = measurement.noise, measurement.rate, measurement.encoding
+        coils = torch.full_like(rate, float(encoding.maps is not None or not encoding.is_cartesian))
         facts = torch.stack([torch.ones_like(rate), (noise + _QUIET).log() + 4.5, (rate + 0.01).log() + 1.4, coils], 1)
-        facts = facts[:, None].expand(-1, measurement.encoding.sets, -1).flatten(0, 1)
-        # A real image has no second part: its channels, which come last, are left out.
-        encode = self.encode.weight[:, : 2 + levels.shape[1] // 4].flatten(1).T.to(dtype)
-        features = brightness.flatten(2).mT @ encode[:8] + (facts @ self.context[run].to(dtype))[:, None]
-        features = features.baddbmm(levels.flatten(2).mT, encode[8:].expand(len(image), -1, -1))
-        return features.unflatten(1, levels.shape[2:]).permute(0, 3, 1, 2)
+        return facts[:, None].expand(-1, encoding.sets, -1).flatten(0, 1) @ self.context[run].to(facts.dtype)
+
+    def _fused(
+        self, brightness: Tensor, squares: Tensor, encode: Tensor, bias: Tensor, memory: Tensor | None, run: int
+    ) -> Factors:
+        """The rest of `forward` in the CPU's kernels."""
+        from unrolled_admm.kernels import cnn  # and with it LLVM
+
+        def added(features: Tensor, layer: Any, **inputs: Tensor) -> Tensor:
+            return cnn.add_convolution(features, layer.weight, layer.bias, **inputs)
+
+        level, bands, (before, after) = cnn.Level(*_LEVEL), squares.shape[1], self.gains[run]
+        features = cnn.encode(brightness, squares, level, encode, bias, memory, self.recall)
+        features = added(features, self.fine, gains=before)
+        coarse = cnn.down(features, self.down.weight, self.down.bias)
+        for convolution in self.coarse:
+            coarse = added(coarse, convolution)
+        features, decode = added(features, self.merge, coarse=coarse), self.decode[:, : 1 + bands]
+        mu, lam = cnn.decode(features, after, decode, squares, level, self.reweight[run], _START, _CEILING)
+        return Factors(mu, lam, features)
 
     def _body(self, features: Tensor, gains: Tensor) -> Tensor:
         features = features + self.fine(silu(features * gains))
@@ -120,7 +148,7 @@ class Cnn(WeightModel):
         dtype, bands = levels.dtype, levels.shape[1] // 4
         decode = self.decode[:, : 1 + bands].flatten(1).T.to(dtype)
         hidden = silu(features * self.gains[run, 1].to(dtype)).flatten(2)
-        start = levels.new_full((), -math.log(_CEILING - 1))  # a factor of 1
+        start = levels.new_full((), _START)
         tv, wavelet = (
             start.baddbmm(rows.expand(len(hidden), -1, -1), hidden).to(dtype).unflatten(2, levels.shape[2:])
             for rows in (decode[:4], decode[4:])
