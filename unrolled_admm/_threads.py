@@ -1,8 +1,9 @@
 """Slices side by side, one to a thread, and PyTorch's threads in a forked process."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -25,12 +26,20 @@ def map_slices(work: Callable[[int], Result], count: int, *, parallel: bool) -> 
 
     A slice stays in one core's cache from start to end, which beats splitting each operation between cores.
     """
+    with in_threads(work, count, parallel=parallel) as results:
+        return list(results)
+
+
+@contextmanager
+def in_threads(work: Callable[[int], Result], count: int, *, parallel: bool) -> Iterator[Iterator[Result]]:
+    """The results of `map_slices`, each as soon as it is done. Leaving the block drops the work that has not begun."""
     threads = torch.get_num_threads()
     if not parallel or min(threads, count) == 1:
-        return [work(index) for index in range(count)]
+        yield map(work, range(count))
+        return
     pool = ThreadPoolExecutor(min(threads, count), initializer=_use_one_thread)
     try:
-        return list(pool.map(work, range(count)))
+        yield pool.map(work, range(count))
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)  # the workers also changed the default for threads yet to start

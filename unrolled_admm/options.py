@@ -1,7 +1,7 @@
-"""Checks of the values that users give to options."""
+"""The values that users give to options, and their checks."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any, Literal, TypeVar
@@ -60,6 +60,15 @@ def check_plain(key: str, values: Any) -> None:
 
     if not isinstance(values, dict) or not all(type(name) is str and is_plain(each) for name, each in values.items()):
         raise InputError(f"{key}={values!r}: must map names to numbers, text or lists of them")
+
+
+def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested dicts, with dotted keys."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def from_keys(kind: type[Config], values: Mapping[str, Any], prefix: str) -> Config:

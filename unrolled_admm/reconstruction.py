@@ -24,7 +24,7 @@ from unrolled_admm.models.result import Reconstruction
 from unrolled_admm.models.solve import solve
 from unrolled_admm.mri import memory
 from unrolled_admm.mri.checks import checked_reference, checked_scan
-from unrolled_admm.mri.coils.policy import with_maps
+from unrolled_admm.mri.coils.policy import strip_with_maps, with_maps
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.shapes import as_tensor
@@ -100,7 +100,7 @@ def reconstruct(
 
 
 class Request(NamedTuple):
-    """The options of `reconstruct` that say how to solve."""
+    """The options of `reconstruct` that say how to solve. With `rows`, only those of 2-D slices are solved."""
 
     iterations: int | None = None
     real: bool = False
@@ -109,11 +109,12 @@ class Request(NamedTuple):
     weights: bool = False
     map_sets: MapSets = "auto"
     by_plane: bool = False
+    rows: slice | None = None
 
 
 def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Tensor | None = None) -> Reconstruction:
     """`reconstruct` for checked arrays on the network's device. The image and the `truth` are stacks of planes."""
-    iterations, real, converge, history, weights, map_sets, by_plane = request
+    iterations, real, converge, history, weights, map_sets, by_plane, rows = request
     if network.config.stop_rlne is not None and truth is None and iterations is None:
         raise InputError("stop_rlne needs a reference image")
     if network.has_own_forward and (
@@ -135,7 +136,8 @@ def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Te
     @torch.inference_mode()
     def one_batch(number: int) -> Reconstruction:
         start, stop = number * size, (number + 1) * size
-        part, turn = network.prepared(with_maps(scan.part(start, stop), map_sets))
+        part = scan.part(start, stop)
+        part, turn = network.prepared(strip_with_maps(part, rows, map_sets) if rows else with_maps(part, map_sets))
         if network.has_own_forward:
             return result.of_image(network, network(*part[:3], real), part.maps)
         with pool.in_use():
@@ -143,7 +145,7 @@ def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Te
             del part  # a volume's is a copy of its k-space
             if not network.config.normalise and start <= scan.count // 2 < stop:
                 _warn_if_badly_scaled(measurement)
-            known = None if truth is None else turn.apply(truth[start * planes : stop * planes])
+            known = None if truth is None else turn.apply(truth[start * planes : stop * planes, rows or slice(None)])
             found = solve(network, measurement, iterations, known, converge=converge, history=history)
             release_large()
         if not all(finite := found.residuals.rel_err.isfinite().tolist()):
@@ -152,7 +154,7 @@ def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Te
         finished = result.of_solution(network, measurement, found, weights=weights)
         return replace(finished, image=turn.undo(finished.image))
 
-    with _evaluating(network):  # large problems go one at a time, since each was checked against all free memory
+    with evaluating(network):  # large problems go one at a time, since each was checked against all free memory
         return result.joined(
             map_slices(one_batch, -(-scan.count // size), parallel=is_cpu and samples <= BATCH_SAMPLES)
         )
@@ -197,7 +199,7 @@ def _refuse_own_forward(network: Network) -> NoReturn:
 
 
 @contextmanager
-def _evaluating(network: Network) -> Iterator[None]:
+def evaluating(network: Network) -> Iterator[None]:
     """A user's weight model may have dropout or batch normalisation."""
     training = [module for module in network.modules() if module.training]
     for module in training:

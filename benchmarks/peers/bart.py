@@ -43,6 +43,7 @@ class Setting:
     weighted: bool = False  # with density weights
     flags: int = 3  # the spatial dimensions
     region: int = 24  # the side of the calibration region
+    virtual_coils: int = 0  # `cc` first compresses to this many, if not 0
 
     def pics(self) -> list[str]:
         """The command, without its files."""
@@ -57,6 +58,10 @@ class Setting:
             words += f" -R L:3:3:{self.low_rank:g} -b {self.block}"
         solver = f"-s {self.step:g}" if self.algorithm == "fista" else f"-m -u {self.rho:g} -C {self.inner}"
         return f"{words} {solver}".split()
+
+    def cc(self) -> list[str]:
+        """The command, without its files; empty if there is no compression."""
+        return ["cc", "-p", str(self.virtual_coils)] * bool(self.virtual_coils)
 
     def ecalib(self) -> list[str]:
         """The command, without its files."""
@@ -105,17 +110,20 @@ def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: in
     needs_maps = stack.shape[1] > 1
     with scratch_folder() as name:
         folder = Path(name)
-        _write(folder / "ones", np.ones_like(stack[0]))
+        _write(folder / "ones", np.ones_like(stack[0, :1]))
         for index, coils in enumerate(stack):
             _write(folder / f"kspace{index}", coils)
 
         def one_slice(index: int) -> None:
             data, coils = folder / f"kspace{index}", maps or folder / (f"maps{index}" if needs_maps else "ones")
+            if setting.virtual_coils:
+                call(*setting.cc(), data, folder / f"virtual{index}", threads=threads)
+                data = folder / f"virtual{index}"
             if not coils.with_suffix(".cfl").exists():
                 call(*setting.ecalib(), data, coils, threads=threads)
             call(*setting.pics(), data, coils, folder / f"image{index}", threads=threads)
 
-        start_up = start_up_seconds() * (1 + needs_maps) * -(-len(stack) // processes)
+        start_up = start_up_seconds() * (1 + needs_maps + bool(setting.virtual_coils)) * -(-len(stack) // processes)
         cpu_before = children_cpu_seconds()
         with ThreadPoolExecutor(processes) as pool:
             seconds, _ = timed(lambda: list(pool.map(one_slice, range(len(stack)))))
@@ -128,15 +136,6 @@ def run(kspace: np.ndarray, setting: Setting, *, processes: int = 1, threads: in
 def scratch_folder() -> tempfile.TemporaryDirectory:
     """In memory where the system allows it."""
     return tempfile.TemporaryDirectory(dir=_MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None)
-
-
-def run_on_cores(kspace: np.ndarray, setting: Setting, cores: int) -> Run:
-    """`run` with the cores used as OpenMP threads or as parallel processes, whichever is quicker on a few slices."""
-    ways = [{"threads": cores}]
-    if cores > 1 and len(kspace) > 1:
-        ways.append({"processes": cores})
-        ways.sort(key=lambda way: run(kspace[:cores], setting, **way).seconds)
-    return run(kspace, setting, **ways[0])
 
 
 def _write(base: Path, coils: np.ndarray) -> None:

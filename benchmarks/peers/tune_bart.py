@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import multicoil_cases
+from benchmarks import multicoil_cases, whole_volume_case
 from benchmarks.common import (
     BRAIN_T2_MASKS,
     Volume,
@@ -28,7 +28,7 @@ from benchmarks.peers import bart
 from benchmarks.peers.bart import Setting
 from unrolled_admm.io.atomic import atomic_path
 
-CASES = (*BRAIN_T2_MASKS, "brain_8coil", *multicoil_cases.NAMES)
+CASES = (*BRAIN_T2_MASKS, "brain_8coil", *multicoil_cases.NAMES, whole_volume_case.NAME)
 TRAINING_VOLUMES, TRAINING_SLICE = ("block2_b", "block4_b"), 5
 MARGIN = 0.1
 STARTS = (
@@ -70,7 +70,7 @@ class Search:
         """Each kind of maps is estimated once, and its time counts in every trial that uses it."""
         if self.kspace.ndim < 4:
             return bart.run(self.kspace, setting)
-        if (key := " ".join(setting.ecalib())) not in self.calibrations:
+        if (key := " ".join(setting.cc() + setting.ecalib())) not in self.calibrations:
             path, idle = Path(self.folder.name, str(len(self.calibrations))), replace(setting, iterations=1)
             first, second = (bart.run(self.kspace, idle, maps=path).cpu_seconds for _ in range(2))
             self.calibrations[key] = path, first - second
@@ -87,7 +87,8 @@ class Search:
         return self.trials[setting].psnr
 
     def command(self, setting: Setting) -> str:
-        return " ".join([*setting.ecalib(), "&&"] * (self.kspace.ndim == 4) + setting.pics())
+        steps = (setting.cc(), setting.ecalib() * (self.kspace.ndim == 4), setting.pics())
+        return " && ".join(" ".join(words) for words in steps if words)
 
     def best(self) -> Setting:
         return max(self.trials, key=self.psnr)
@@ -166,6 +167,14 @@ class Search:
             if shorter != self.quickest() or shorter.iterations == 1:
                 break
 
+    def hasten(self) -> None:
+        """Try the ways of making the quickest setting cheaper in a scan with many coils."""
+        for name, values in (("virtual_coils", (12, 10, 8, 6)), ("kernel", (4,)), ("sets", (1,))):
+            for value in values:
+                if self.psnr(replace(self.quickest(), **{name: value})) < self.psnr(self.best()) - MARGIN:
+                    break
+        self.descend(self.quickest())
+
     def record(self, setting: Setting) -> dict[str, Any]:
         return {
             "command": self.command(setting),
@@ -194,6 +203,9 @@ def _searches(data: Path, cases: Iterable[str]) -> Iterator[tuple[str, Search]]:
         if case in multicoil_cases.NAMES:
             loaded = multicoil_cases.load_case(data, case)
             yield case, Search(loaded.kspace, loaded.psnr)
+        elif case == whole_volume_case.NAME:
+            middle = whole_volume_case.load_case(data, range(8, 9))
+            yield case, Search(middle.without_oversampling(), middle.psnr)
         elif case == "brain_8coil":
             scan = load_brain_8coil(data)
             yield case, _search([scan], load_mask(data, "cartesian_4x_180", scan.target.shape[1:]))
@@ -211,6 +223,9 @@ def main() -> None:
             search.psnr(STARTS[0])
         elif case in multicoil_cases.NAMES:
             search.greedy()
+        elif case == whole_volume_case.NAME:
+            search.greedy()
+            search.hasten()
         else:
             search.thorough()
         chosen = {"best": search.best(), "quickest": search.quickest()}

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from unrolled_admm import FilterBank, Fourier, GeneralizedLayer, Penalty, Proble
 from unrolled_admm.kernels.buffers import Pool, empty_like
 from unrolled_admm.kernels.tracing import LANES
 
+CNN_TESTS = Path(__file__).parents[1] / "models/test_fused_cnn.py"
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 scans = st.fixed_dictionaries(
     {
@@ -76,7 +78,8 @@ features = binding.get_host_cpu_features()
 features.update({{name: False for name in features if "avx512" in name or "avx10" in name}})
 binding.get_host_cpu_features = lambda: features
 from unrolled_admm.kernels.tracing import LANES
-sys.exit(LANES != 8 or pytest.main([{__file__!r}, "-q", "-p", "no:cacheprovider", "-k", "fused_and_plain"]))
+files = [{__file__!r}, {str(CNN_TESTS)!r}]
+sys.exit(LANES != 8 or pytest.main([*files, "-q", "-p", "no:cacheprovider", "-k", "fused_and_plain"]))
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

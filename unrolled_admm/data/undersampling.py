@@ -59,7 +59,7 @@ class Undersampling:
                 level = self.config.noise * float(zero_filled(one if path else one._replace(mask=everything)).max())
                 values = scan.part(index, index + 1).kspace.numpy()
                 values += complex_noise(values.shape, level, [start + index, *own])
-        np.copyto(scan.kspace.numpy(), 0, where=~scan.mask.numpy()[:, None])
+        scan.kspace.mul_(scan.mask[:, None])
         return scan
 
     def _trajectory(self, seed: Sequence[int] | None) -> Trajectory:

@@ -1,5 +1,6 @@
 """What every reader returns: a description of the data, and the means to read slices of it later."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,6 +16,8 @@ from unrolled_admm.mri.sampling.acquired import Coverage, coverage, stated_cover
 
 SliceReader = Callable[[int, int], np.ndarray]
 """Returns slices [start, stop). It must pickle, and open its file anew on each call."""
+
+_ONE_AT_A_TIME = threading.RLock()  # not every format's library may be called from several threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,13 +202,13 @@ def read_slices(
     stop = slices if stop is None else min(stop, slices)
     if not 0 <= start < stop:
         raise IndexError(f"{path}: no slices in [{start}, {stop}); there are {slices}")
-    with reading(path):
+    with _ONE_AT_A_TIME, reading(path):
         stored = reader(start, stop)
     with np.errstate(over="ignore", invalid="ignore"):
         # A view may be of an array that the reader keeps, which the caller must not be able to change.
         data: np.ndarray = stored.astype(dtype, order="C", copy=not stored.flags.owndata)
     for index, (before, after) in enumerate(zip(stored, data, strict=True), start):
-        if not np.isfinite(after).all():
+        if not np.isfinite(after.view(after.real.dtype)).all():
             cause = "values beyond single precision" if np.isfinite(before).all() else "NaN or Inf"
             raise InputError(f"{path}: slice {index} of the {what} holds {cause}")
     return data

@@ -1,4 +1,4 @@
 """Fused CPU loops that stand in for the plain updates.
 
-Only `dispatch` is imported with the solver. The loops, and with them LLVM, load on first use.
+Only `dispatch`, `buffers` and `queue` are imported with the solver. The loops, and with them LLVM, load on first use.
 """

@@ -255,6 +255,15 @@ def _decode(
         even, odd = ((logits + ((2 * pair + at) * mix.pitch + j.start // 2)).read(LANES // 2) for at in range(2))
         return even.pick([lane // 2 + lane % 2 * LANES // 2 for lane in range(LANES)], odd) + start
 
+    def decode_band(n: Value, band: Value, i: Value) -> None:
+        sources, targets = ([each.row(n, band, i + down) for down in (1, 0, 3, 2)] for each in (squares, others))
+        for j in vectors(squares.width):
+            found = [logit(2 * band + (2 + down), j) for down in (1, 0)], [row[j] for row in sources[:2]]
+            factors = in_step(lambda x, square: sigmoid(x + slopes[band] * level(square), top), *found)
+            targets[0][j], targets[1][j] = factors
+            for row in (*sources[2:], *targets[2:]):
+                row.prefetch(j)
+
     for n in span(features.count):
         for i in span(0, squares.height, 2):
             for k in span(features.channels):
@@ -267,15 +276,4 @@ def _decode(
                 for down in (1, 0):
                     first.row(n, i * 0, i + down)[j] = sigmoid(logit(i * 0 + down, j), top)
             for band in span(squares.channels):
-                sources, targets = (
-                    [each.row(n, band, i + down) for down in (1, 0, 3, 2)] for each in (squares, others)
-                )
-                for j in vectors(squares.width):
-                    found = [logit(2 * band + (2 + down), j) for down in (1, 0)], [row[j] for row in sources[:2]]
-                    factors = in_step(
-                        lambda x, square, slope=slopes[band]: sigmoid(x + slope * level(square), top), *found
-                    )
-                    for target, value in zip(targets, factors, strict=False):
-                        target[j] = value
-                    for row in (*sources[2:], *targets[2:]):
-                        row.prefetch(j)
+                decode_band(n, band, i)

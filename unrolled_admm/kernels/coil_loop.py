@@ -95,6 +95,14 @@ def there_and_back(journey: Journey, form: Form, change: Callable[[Array, Value,
             return turned + (tile % strip * sets + layer) * pitch
         return maps + (((s % map_slices * coils + coil) * tiles + tile) * sets + layer) * width * LANES
 
+    def following(s: Value, coil: Value, tile: Value, layer: int) -> Array | None:
+        """The maps that are needed next, which arrive from memory during an FFT."""
+        if not form.tiled:
+            return None
+        if form.lines:
+            return sensitivity(s, (coil + 1) % coils, tile + (coil + 1) // coils, layer)
+        return sensitivity(s, coil, tile + 1, layer)
+
     def enter(work: Array, s: Value, coil: Value, tile: Value, own: Array) -> None:
         if maps is None:
             rows.read(s, tile, work)
@@ -140,13 +148,13 @@ def there_and_back(journey: Journey, form: Form, change: Callable[[Array, Value,
                 for at in span(strip):
                     enter(plane + at * pitch, s, coil, top + at, images + at * sets * pitch)
                     clear(plane + at * pitch, width * LANES, pitch)
-                    transform(plane + at * pitch, along)
+                    transform(plane + at * pitch, along, ahead=following(s, coil, top + at, 0))
                 if form.lines:
                     change(plane, s, coil, top)
                 else:
                     change_columns(s, coil)
                 for at in span(strip):
-                    transform(plane + at * pitch, along, inverse=True)
+                    transform(plane + at * pitch, along, inverse=True, ahead=following(s, coil, top + at, sets - 1))
                     leave(plane + at * pitch, s, coil, top + at, results + at * sets * pitch)
 
 

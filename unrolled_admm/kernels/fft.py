@@ -6,7 +6,9 @@ a change of its samples and the way back therefore need no reordering, and stay 
 
 import math
 from array import array
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +16,16 @@ import numpy as np
 from unrolled_admm.kernels import plans
 from unrolled_admm.kernels.compiler import Kernel
 from unrolled_admm.kernels.pairs import swapped
-from unrolled_admm.kernels.tracing import LANES, REGISTERS, Array, Lanes, Value, call, span
+from unrolled_admm.kernels.tracing import LANES, REGISTERS, Array, Lanes, Number, Value, call, span
 
 _LARGEST_RADIX = 16 if REGISTERS > 16 else 10
-_ROW = 5  # the words that describe one pass
+_LONG_PRIMES = [n for n in range(11, plans.LARGEST_PRIME + 1) if all(n % factor for factor in range(2, n))]
+_SIDE_BY_SIDE = 3  # sums that grow together, so that none waits for its own last step
+_ROW = 4  # the words that describe one pass
 
 
 class Plan(NamedTuple):
-    """An FFT's length, and a table of its passes: the forward and the inverse code, and their three arguments."""
+    """An FFT's length, and a table of its passes: the forward and the inverse code, and two arguments of theirs."""
 
     length: Any
     passes: Any
@@ -37,31 +41,33 @@ def frequencies(length: int) -> np.ndarray:
 @lru_cache(maxsize=256)
 def make_plan(length: int, letter: str) -> Plan:
     """For single ("f") or double ("d") precision."""
-    factors, twiddles, rows, count = plans.radices(length, _LARGEST_RADIX), array(letter), [], length
+    twiddles: array = array(letter)
+    factors, rows, count = plans.radices(length, _LARGEST_RADIX), [], length
     for radix in factors:
         count //= radix
+        twiddles.extend(_roots(radix) if radix in _LONG_PRIMES else ())
         rows.append((radix, count, len(twiddles)))
         angles = np.outer(np.arange(count), np.arange(1, radix)).flatten() * (-2 * np.pi / (count * radix))
         twiddles.extend(np.stack([np.cos(angles), np.cos(angles), -np.sin(angles), np.sin(angles)], 1).flatten())
     table = array("q")
     for radix, count, offset in rows:
         for inverse in (False, True):
-            table.append(_pass.address(twiddles, twiddles, 0, 0, radix=radix, inverse=inverse, last=count == 1))
-        table.extend((twiddles.buffer_info()[0] + offset * twiddles.itemsize, count, length))
+            table.append(_pass.address(twiddles, twiddles, twiddles, 0, radix=radix, count=count, inverse=inverse))
+        table.extend((twiddles.buffer_info()[0] + offset * twiddles.itemsize, length))
     return Plan(length, len(factors), table, twiddles)
 
 
-def transform(data: Array, plan: Plan, *, inverse: bool = False) -> None:
-    """The unnormalised DFT, or its adjoint, of the first `plan.length` vectors."""
+def transform(data: Array, plan: Plan, *, inverse: bool = False, ahead: Array | None = None) -> None:
+    """The unnormalised DFT, or its adjoint, of the first `plan.length` vectors. It prefetches as many `ahead`."""
     for turn in span(plan.passes):
         row = plan.table + (plan.passes - 1 - turn if inverse else turn) * _ROW
-        call(row[int(inverse)], data, row[2], row[3], row[4])
+        call(row[int(inverse)], data, ahead or data, row[2], row[3])
 
 
 @Kernel
-def _pass(data: Array, twiddles: Array, count: Value, length: Value, *, radix: int, inverse: bool, last: bool) -> None:
+def _pass(data: Array, ahead: Array, twiddles: Array, length: Value, *, radix: int, count: int, inverse: bool) -> None:
     """The DFTs of `radix` vectors that lie `count` apart. Twiddles follow them, or precede them in the inverse."""
-    gap = LANES if last else count * LANES
+    gap, last = count * LANES, count == 1
 
     def twiddled(values: list[Value], j: Value) -> list[Value]:
         turned = values[:1]
@@ -72,10 +78,16 @@ def _pass(data: Array, twiddles: Array, count: Value, length: Value, *, radix: i
         return turned
 
     for block in span(0, length * LANES, gap * radix):
-        for j in span(1 if last else count):
+        for j in span(count):
             first = data + (block + j * LANES)
             values = [first[Lanes(k * gap)] for k in range(radix)]
-            values = _dft(twiddled(values, j) if inverse and not last else values, 1 if inverse else -1)
+            for k in range(radix):
+                (ahead + (block + j * radix * LANES)).prefetch(Lanes(k * LANES))
+            values, sign = twiddled(values, j) if inverse and not last else values, 1 if inverse else -1
+            if radix in _LONG_PRIMES:  # as constants, its roots would crowd the values out of the registers
+                values = _prime_dft(values, sign, twiddles + -len(_roots(radix)))
+            else:
+                values = _dft(values, sign)
             for k, value in enumerate(values if inverse or last else twiddled(values, j)):
                 first[Lanes(k * gap)] = value
 
@@ -87,7 +99,7 @@ def _dft(values: list[Value], sign: int) -> list[Value]:
         return values if n == 1 else [values[0] + values[1], values[0] - values[1]]
     splits = [factor for factor in range(2, n) if n % factor == 0]
     if not splits:
-        return _prime_dft(values, sign)
+        return _prime_dft(values, sign, _roots(n))
     p = min(splits, key=lambda factor: (math.gcd(factor, n // factor) > 1, factor + n // factor))
     m = n // p
     if math.gcd(p, m) == 1:  # Good and Thomas: coprime factors need no twiddles
@@ -99,20 +111,28 @@ def _dft(values: list[Value], sign: int) -> list[Value]:
     return [outer[k % m][k // m] for k in range(n)]
 
 
-def _prime_dft(values: list[Value], sign: int) -> list[Value]:
-    """By the definition. Opposite entries share a cosine, and a sine up to its sign."""
-    n, first = len(values), values[0]
-    half = range(1, n // 2 + 1)
-    sums = [values[j] + values[n - j] for j in half]
-    differences = [_turned(values[j] - values[n - j], sign, 4) for j in half]
+def _prime_dft(values: list[Value], sign: int, roots: Sequence[Number] | Array) -> list[Value]:
+    """By the definition, with the numbers of `_roots`. Opposite entries share a cosine, and a sine up to its sign."""
+    n, first, half = len(values), values[0], len(values) // 2
+    sums = [values[j] + values[-j] for j in range(1, half + 1)]
+    differences = [_turned(values[j] - values[-j], sign, 4) for j in range(1, half + 1)]
     result = [sum(sums, first)] * n
-    for k in half:
-        angles = [2 * math.pi * (j * k % n) / n for j in half]
-        even = sum((math.cos(angle) * each for angle, each in zip(angles, sums, strict=True)), first)
-        odd, *others = (math.sin(angle) * each for angle, each in zip(angles, differences, strict=True))
-        odd = sum(others, odd)
-        result[k], result[n - k] = even + odd, even - odd
+    for start in range(0, half, _SIDE_BY_SIDE):
+        group = range(start, min(start + _SIDE_BY_SIDE, half))
+        even, odd = dict.fromkeys(group, first), dict[int, Value]()
+        for j, k in product(range(half), group):
+            even[k] += sums[j] * roots[2 * (j * half + k)]
+            term = differences[j] * roots[2 * (j * half + k) + 1]
+            odd[k] = odd[k] + term if j else term
+        for k in group:
+            result[k + 1], result[-k - 1] = even[k] + odd[k], even[k] - odd[k]
     return result
+
+
+def _roots(n: int) -> list[float]:
+    """The cosine and the sine of 2π·jk/n, for j and k from 1 to n/2."""
+    angles = [2 * math.pi * (j * k % n) / n for j, k in product(range(1, n // 2 + 1), repeat=2)]
+    return [wave(angle) for angle in angles for wave in (math.cos, math.sin)]
 
 
 def _turned(value: Value, steps: int, n: int) -> Value:

@@ -47,6 +47,8 @@ def _step(
         here, old, known = (each + (row + first * run) for each in (out, dual, data))
         for j in vectors((stop - first) * run):
             here[j] = factor * (old[j] + step * unit * here[j] + data_weight * known[j])
+            for each in (here, old, known):
+                (each + samples.runs * run).prefetch(j)  # the next coil's
         clear(tile, 0, (journey.along if form.lines else journey.down).length * LANES)
         for k in span(first, stop):
             (tile + offsets[k]).write(unit * (new + k * run).read(run))

@@ -82,6 +82,7 @@ class ModelConfig:
     start_iterations: int = 8
     final_projection: bool = False
     restore_samples: bool = False
+    trim_readout: bool = False
     learn: dict[str, str] = field(default_factory=lambda: dict.fromkeys(STEPS + WEIGHTS, "fixed"))
 
     max_iterations: int = 3000

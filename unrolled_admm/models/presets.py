@@ -1,13 +1,17 @@
 """The named models."""
 
 from dataclasses import replace
+from typing import Any
 
 from unrolled_admm.models.config import STEPS, WEIGHTS, ModelConfig, RegularizerConfig
 
 #: The models whose weights ship in the package, and the stem of their files in weights/.
 SHIPPED = {"pretrained": "pretrained_v2", "pretrained_v1": "pretrained_v1"}
 #: Keys that are set after training, by the file of weights. Training sees only short tails, which want a far smaller γ.
-AFTER_TRAINING = {"pretrained_v2": {"frozen_gain": 25.0}}
+AFTER_TRAINING: dict[str, dict[str, Any]] = {
+    "pretrained_v2": {"frozen_gain": 25.0, "trim_readout": True},
+    "pretrained_v2_real": {"trim_readout": True},
+}
 
 _PAPER = ModelConfig()
 _FOR_REAL_DATA = replace(
@@ -31,6 +35,7 @@ PRESETS: dict[str, ModelConfig] = {
         coil_noise=0.009,
         start="least_squares",
         restore_samples=True,
+        trim_readout=True,
         stop_noise=0.1,
         stop_rel_err=None,
         stop_change=1e-2,

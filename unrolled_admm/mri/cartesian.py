@@ -44,8 +44,7 @@ class Cartesian(Encoding, builtin=True):
         self.rate = self.counts.to(torch.float64 if mask.is_cpu else torch.float32) / math.prod(grid)
 
     def pack(self, kspace: Tensor) -> Tensor:
-        if len(self.axes) == 1:
-            kspace = torch.fft.fftshift(ifftc(kspace, (-2,)), -2)
+        samples = self._keep_lines(kspace) if len(self.axes) == 1 else self._keep_centred(kspace)
         # The plain FFT sees the image half a field of view from its origin, which turns the phase.
         turns = kspace.real.new_zeros(self.grid)
         for axis in self.axes:
@@ -53,7 +52,7 @@ class Cartesian(Encoding, builtin=True):
             steps = torch.arange(length, device=kspace.device) * (length // 2) % length
             turns = turns + (steps.to(turns) / length).reshape(-1, *[1] * (-1 - axis))
         turns = self._keep(turns.flatten()[None, None]) * (-2 * math.pi)
-        return self._keep_centred(kspace) * torch.complex(turns.cos(), turns.sin())
+        return samples * torch.complex(turns.cos(), turns.sin())
 
     def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
         distance = kspace.real.new_zeros(self.grid, dtype=torch.float32)
@@ -87,6 +86,10 @@ class Cartesian(Encoding, builtin=True):
             kspace = kspace.unflatten(0, (-1, self.grid[0])).transpose(1, 2)
         return self._keep(torch.fft.ifftshift(kspace, self._all).flatten(2))
 
+    def _keep_lines(self, kspace: Tensor) -> Tensor:
+        """The same after the inverse FFT down the columns."""
+        return self._keep_centred(torch.fft.fftshift(ifftc(kspace, (-2,)), -2))
+
     def _spread(self, samples: Tensor) -> Tensor:
         """The adjoint of `_keep`."""
         return self._keep(samples)
@@ -119,6 +122,14 @@ class CompactCartesian(Cartesian, builtin=True):
     def _keep_centred(self, kspace: Tensor) -> Tensor:
         centred = torch.fft.ifftshift(torch.arange(math.prod(self.shape)).reshape(self.shape)).flatten()
         return self._gathered(kspace.flatten(2), centred[self._places])
+
+    def _keep_lines(self, kspace: Tensor) -> Tensor:
+        height, width = self.shape
+        columns, numbers = (self._places % width).unique(return_inverse=True)
+        if not len(columns):
+            return self._keep_centred(kspace)
+        profiles = ifftc(kspace.mT[:, :, (columns + width // 2) % width], (-1,))
+        return self._gathered(profiles.flatten(2), numbers * height + self._places // width)
 
     def _gathered(self, values: Tensor, places: Tensor) -> Tensor:
         values = values.expand(max(len(values), len(places)), -1, -1)

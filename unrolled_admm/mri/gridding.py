@@ -63,10 +63,8 @@ class Gridding:
 
     def _normal(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         if len(self.shape) == 3:  # the grid would be eight times the volume
-            weights = self.weights[:, None] / self.pixels
-            return lambda u: nufft.spread(nufft.sample(u[:, None], self.angles) * weights, self.angles, self.shape)[
-                :, 0
-            ]
+            weights, angles = self.weights[:, None] / self.pixels, self.angles
+            return lambda u: nufft.spread(nufft.sample(u[:, None], angles) * weights, angles, self.shape)[:, 0]
         if not is_eager_cpu(like):
             return lambda u: self.convolve(u[:, None])[:, 0]
         from unrolled_admm.kernels import convolution

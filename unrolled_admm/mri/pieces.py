@@ -2,9 +2,11 @@
 
 from torch import Tensor
 
-from unrolled_admm.mri.fft import fft2c, ifft2c
+from unrolled_admm.mri.fft import fftc, ifftc
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.sampling.layout import is_line_mask
+
+_MARGIN = 8  # rows. The regulariser joins the first row to the last, and disturbs those near them
 
 
 def has_strips(scan: Arrays) -> bool:
@@ -14,11 +16,21 @@ def has_strips(scan: Arrays) -> bool:
 
 def strips(scan: Arrays, tops: list[int], height: int) -> list[Arrays]:
     """The image's rows from each of `tops` on. Under a line mask they are problems of their own, and cheap ones."""
-    coils, mask = ifft2c(scan.kspace), scan.mask[:, :1]
-    return [
-        Arrays(fft2c(coils[:, :, rows]) * mask[:, None], mask, None if scan.maps is None else scan.maps[..., rows, :])
-        for rows in (slice(top, top + height) for top in tops)
-    ]
+    mask, maps, found = scan.mask[:, :1], scan.maps, []
+    columns = mask.any(0)[0].nonzero()[:, 0]
+    profiles = ifftc(scan.kspace[..., columns] * mask[:, None, :, columns], (-2,))
+    for rows in (slice(top, top + height) for top in tops):
+        part = fftc(profiles[:, :, rows], (-2,))
+        kspace = part.new_zeros(*part.shape[:3], mask.shape[-1]).index_copy_(-1, columns, part)
+        found.append(scan._replace(kspace=kspace, mask=mask, maps=None if maps is None else maps[..., rows, :]))
+    return found
+
+
+def central_rows(scan: Arrays, kept: int) -> slice | None:
+    """The rows that must be solved for the `kept` central ones; None unless that saves work."""
+    height = scan.plane[0]
+    top = (height - kept) // 2 - _MARGIN
+    return slice(top, top + kept + 2 * _MARGIN) if top > height // 16 and has_strips(scan) else None
 
 
 def mirrored(scan: Arrays, axis: int) -> Arrays:

@@ -1,1 +1,1 @@
-"""The convex problem, the layers that solve it, and the networks stacked from them."""
+"""The convex problem, and the layers that solve it."""

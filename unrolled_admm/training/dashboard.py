@@ -1,7 +1,6 @@
 """What TensorBoard shows after each validation, beyond the scalars that the module logs."""
 
 import io
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchvision.utils import make_grid
 
 from unrolled_admm.data.reference import Reference
 from unrolled_admm.mri.coils.combine import zero_filled
+from unrolled_admm.options import flatten
 from unrolled_admm.reconstruction import Request, reconstruct_scan
 from unrolled_admm.report.figures.layers import convergence_figure, scalars_figure
 from unrolled_admm.report.figures.scan import weights_figure
@@ -38,7 +38,7 @@ class Dashboard(Callback):
         self.logger.log_hyperparams(self.hyperparameters)
         # Lightning would declare the metrics by logging a made-up first value, which spoils their charts.
         flat = {
-            key: value if isinstance(value, int | float) else str(value) for key, value in _flat(self.hyperparameters)
+            key: value if isinstance(value, int | float) else str(value) for key, value in flatten(self.hyperparameters)
         }
         names, writer = (*LOGGED_METRICS, *["held_out"] * module.self_supervised), self.logger.experiment
         for summary in hparams(flat, {f"val/{name}": 0 for name in names}):
@@ -85,11 +85,6 @@ class Dashboard(Callback):
                 figures["regulariser/filters and weight maps"] = drawn
             for name, figure in figures.items():
                 writer.add_image(name, _pixels(figure), step, dataformats="HWC")
-
-
-def _flat(options: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in options.items():
-        yield from _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
 def _pixels(figure: Figure) -> np.ndarray:

@@ -7,9 +7,9 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from unrolled_admm.cli.options.config_files import flatten
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.atomic import write_error
+from unrolled_admm.options import flatten
 from unrolled_admm.report.metrics import METRICS, mean_metrics
 from unrolled_admm.report.results import Encoded, read_results, write_results
 

@@ -3,16 +3,17 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled_admm._threads import in_threads
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.errors import InputError
@@ -23,13 +24,13 @@ from unrolled_admm.mri.coils.combine import magnitude_image, zero_filled
 from unrolled_admm.mri.fft import ifft2c
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.gridding import gridding_of
-from unrolled_admm.reconstruction import BATCH_SAMPLES, Request, adapted, check_memory, reconstruct_scan
+from unrolled_admm.mri.pieces import central_rows
+from unrolled_admm.reconstruction import BATCH_SAMPLES, Request, adapted, check_memory, evaluating, reconstruct_scan
 from unrolled_admm.report.metrics import psnr_of, volume_metrics
 from unrolled_admm.report.slice_view import SliceView
 from unrolled_admm.report.terminal import say
 
-# K-space samples in a chunk, if that leaves every thread a slice: 16 MB. Many slices keep the threads evenly busy.
-_CHUNK_SAMPLES = 2**21
+_CHUNK_SAMPLES = 2**20  # of k-space that a thread reads at once, unless one slice has more
 _MOST_RECORDED = 2**21  # the pixels of the largest problem whose curves are worth their time
 
 
@@ -57,38 +58,29 @@ def reconstruct_volume(
     image = np.empty((*lengths.values(), *reference.shape), np.complex64 if settings.complex else np.float32)
     volume, by_problem = Volume(image, "".join(lengths) + "hw"), image.reshape(slices, -1, *reference.shape)
     per_slice: dict[str, list] = defaultdict(list)
-    warnings: list[str | None] = []
-    baseline: list[float] = []
-    rows, rate, clock, tuned = [], 0.0, time.perf_counter(), {}
+    rows: list[Tensor] = []
+    rate, clock, tuned = 0.0, time.perf_counter(), {}
     sets = "auto" if acquisition.coils.needs_care else acquisition.config.map_sets
     request = Request(settings.iterations, settings.real, settings.converge, map_sets=sets, by_plane=settings.by_plane)
     if settings.adapt:
         network, steps, gain = _adapted(acquisition, network, request, device, lambda: advance(0))
         tuned = {"adapted": {"steps": steps, "gain": gain}}
 
-    for start, stop in _chunks(acquisition, shown, device):
-        batch = acquisition.read(start, stop, with_maps=False)
-        result = _solve(acquisition, batch.scan.to(device), start, network, request, record=start == shown)
-        planes, found = by_problem[start:stop].reshape(-1, *reference.shape), reference.crop(result.image).cpu().numpy()
-        planes[:] = found if settings.complex else np.abs(found)
-        if batch.target is not None:
-            rows.append(reference.statistics(torch.from_numpy(planes), batch.target))
-            plain = reference.crop(zero_filled(_as_measured(acquisition, batch, start)))
-            baseline += reference.errors(plain, batch.target).tolist()
-        rate += _rate(batch.scan) * (stop - start) / slices
-        per_slice["iterations"] += result.iterations.tolist()
-        per_slice["stop_reason"] += result.stop_reasons
-        per_slice["data_term"] += result.data_terms
-        per_slice["rel_err"] += result.residuals.rel_err.tolist()
-        per_slice["kkt"] += result.residuals.kkt.tolist()
-        per_slice["misfit"] += result.misfit.tolist()
-        per_slice["map_sets"] += result.map_sets
-        warnings += result.warnings
-        if start == shown:
-            volume.view = _view(acquisition, batch, result, start)
-        advance(stop - start)
-        del batch  # or it would still be held while the next is read
+    chunks = _chunks(acquisition, shown, device)
 
+    def solve(number: int) -> _Chunk:
+        start, stop = chunks[number]
+        return _solve_chunk(acquisition, network, request, start, by_problem[start:stop], device, shown=start == shown)
+
+    side_by_side = device.type == "cpu" and scan.planes == 1 and math.prod(scan.shape[1:]) <= BATCH_SAMPLES
+    with evaluating(network), in_threads(solve, len(chunks), parallel=side_by_side) as solved:
+        for (start, stop), chunk in zip(chunks, solved, strict=True):
+            for name, values in chunk.columns.items():
+                per_slice[name] += values
+            rows += [] if chunk.statistics is None else [chunk.statistics]
+            volume.view, rate = volume.view or chunk.view, rate + chunk.rate * (stop - start) / slices
+            advance(stop - start)
+    warnings, baseline = per_slice.pop("warning"), per_slice.pop("zero_filled_error", [])
     volume.record = {
         **(volume_metrics(torch.cat(rows)) if rows else {}),
         **({"zero_filled_psnr": psnr_of(fmean(baseline)) if reference.peak else math.nan} if rows else {}),
@@ -104,6 +96,52 @@ def reconstruct_volume(
         "slices": dict(per_slice),
     }
     return volume
+
+
+class _Chunk(NamedTuple):
+    """What is kept of a few problems: an entry for each in every column, and what their metrics need."""
+
+    columns: dict[str, Sequence[Any]]
+    statistics: Tensor | None
+    rate: float
+    view: SliceView | None
+
+
+def _solve_chunk(
+    acquisition: Acquisition,
+    network: Network,
+    request: Request,
+    start: int,
+    out: np.ndarray,
+    device: torch.device,
+    *,
+    shown: bool,
+) -> _Chunk:
+    """Write the cropped images of the problems from `start` on to `out`."""
+    reference, batch = acquisition.reference, acquisition.read(start, start + len(out), with_maps=False)
+    if network.config.trim_readout:
+        request = request._replace(rows=central_rows(batch.scan, reference.shape[0]))
+    result = _solve(acquisition, batch.scan.to(device), start, network, request, record=shown)
+    planes, found = out.reshape(-1, *reference.shape), reference.crop(result.image).cpu().numpy()
+    planes[:] = found if np.iscomplexobj(out) else np.abs(found)
+    statistics, columns = (
+        None,
+        {
+            "iterations": result.iterations.tolist(),
+            "stop_reason": result.stop_reasons,
+            "data_term": result.data_terms,
+            "rel_err": result.residuals.rel_err.tolist(),
+            "kkt": result.residuals.kkt.tolist(),
+            "misfit": result.misfit.tolist(),
+            "map_sets": result.map_sets,
+            "warning": result.warnings,
+        },
+    )
+    if batch.target is not None:
+        statistics = reference.statistics(torch.from_numpy(planes), batch.target)
+        plain = reference.crop(zero_filled(_as_measured(acquisition, batch, start)))
+        columns["zero_filled_error"] = reference.errors(plain, batch.target).tolist()
+    return _Chunk(columns, statistics, _rate(batch.scan), _view(acquisition, batch, result, start) if shown else None)
 
 
 def _adapted(
@@ -137,11 +175,9 @@ def _chunks(acquisition: Acquisition, shown: int | None, device: torch.device) -
     scan, threads = acquisition.scan, torch.get_num_threads()
     samples = math.prod(scan.shape[1:])
     step = (
-        threads * max(_CHUNK_SAMPLES // (samples * threads), 1)
-        if device.type == "cpu"
-        else max(BATCH_SAMPLES // samples, 1)
+        min(_CHUNK_SAMPLES // samples, -(-scan.count // threads)) if device.type == "cpu" else BATCH_SAMPLES // samples
     )
-    edges = {*range(0, scan.count, step if scan.planes == 1 else 1), scan.count}
+    edges = {*range(0, scan.count, max(step, 1) if scan.planes == 1 else 1), scan.count}
     return list(pairwise(sorted(edges.union(() if shown is None else (shown, shown + 1)))))
 
 

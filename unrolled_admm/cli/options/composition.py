@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unrolled_admm.cli.options.arguments import key_of, parsed, text_of
-from unrolled_admm.cli.options.config_files import CHOOSING_KEYS, flatten
+from unrolled_admm.cli.options.config_files import CHOOSING_KEYS
 from unrolled_admm.cli.options.defaults import BLANK_MODEL, model_defaults
 from unrolled_admm.cli.options.entries import SAMPLINGS, Entries
 from unrolled_admm.cli.options.interpolation import for_omegaconf
@@ -17,7 +17,7 @@ from unrolled_admm.cli.options.job import NAME_KEYS, Command, Job
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.presets import PRESETS, SHIPPED
 from unrolled_admm.mri.sampling.masks import MaskConfig
-from unrolled_admm.options import refuse_unknown
+from unrolled_admm.options import flatten, refuse_unknown
 
 # Keys may be added under these, with `+key=value` or in a file. The dataclasses that take them check them.
 _OPEN = ("model.", "mask.", "experiment.cases.")

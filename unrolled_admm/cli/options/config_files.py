@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.text import read_text
+from unrolled_admm.options import flatten
 
 #: In a file, these keys choose their group's entry, so that what --cfg prints can be read back.
 CHOOSING_KEYS = {
@@ -46,15 +47,6 @@ def to_yaml(configs: Sequence[Mapping[str, Any]], encoding: str) -> str:
     """The configs of some jobs, as `read_config_file` reads them. Unless `encoding` is UTF-8, the text is ASCII."""
     text = "---\n".join(OmegaConf.to_yaml(escape(config)) for config in configs)
     return text if codecs.lookup(encoding).name == "utf-8" else yaml.emit(yaml.parse(text), allow_unicode=False)
-
-
-def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of nested dicts, with dotted keys."""
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def escape(value: Any) -> Any:

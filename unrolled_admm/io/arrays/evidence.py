@@ -1,4 +1,4 @@
-"""What the numbers say about themselves. Each function answers None where the evidence is not clear."""
+"""Heuristics that detect an array's domain and FFT shifts. Each gives None where the evidence is not clear."""
 
 import numpy as np
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.mri.scale import divided, largest_part
 from unrolled_admm.operators.arithmetic import sum_of_squares
 
 FEWEST_LINES = 5
@@ -14,15 +15,24 @@ _LARGEST_PATCH = 6
 _MOST_PATCHES = 320
 
 
-def calibration_patches(kspace: Tensor, mask: Tensor) -> Tensor:
+def calibration_patches(kspace: Tensor, mask: Tensor) -> Tensor | None:
     """The complete patches (C, height, width, count) nearest to the peak of k-space (C, H, W), with its mask (H, W).
 
+    They are near unit scale, or None if there is no signal.
     A patch spans a third of the fully sampled block. Larger ones would be too few to span their subspace.
 
     Raises:
         InputError: if the block has fewer than FEWEST_LINES samples a side.
     """
-    peak = find_peak(kspace, mask)
+    columns = mask.any(0).nonzero()[:, 0]
+    if not len(columns):
+        return None
+    measured = kspace.index_select(2, columns).masked_fill_(~mask[:, columns], 0)[None]
+    scale = largest_part(measured)
+    powers = scale.new_zeros(mask.shape).index_copy_(1, columns, sum_of_squares(divided(measured, scale))[0])
+    if not powers.any():
+        return None
+    peak = find_peak(powers, mask)
     top, left = (max(at - _REACH, 0) for at in peak)
     window = (slice(top, peak[0] + _REACH), slice(left, peak[1] + _REACH))
     kspace, mask, centre = kspace[:, *window], mask[window], (peak[0] - top, peak[1] - left)
@@ -30,11 +40,12 @@ def calibration_patches(kspace: Tensor, mask: Tensor) -> Tensor:
     rows, columns = mask.unfold(0, height, 1).unfold(1, width, 1).flatten(2).all(2).nonzero().T
     distances = (2 * (rows - centre[0]) + height - 1).square() + (2 * (columns - centre[1]) + width - 1).square()
     nearest = distances.argsort(stable=True)[:_MOST_PATCHES]
-    return kspace.unfold(1, height, 1).unfold(2, width, 1)[:, rows[nearest], columns[nearest]].movedim(1, -1)
+    patches = kspace.unfold(1, height, 1).unfold(2, width, 1)[:, rows[nearest], columns[nearest]].movedim(1, -1)
+    return divided(patches, scale) if patches.any() else None
 
 
-def find_peak(kspace: Tensor, mask: Tensor) -> tuple[int, int]:
-    """The middle of the 5 × 5 samples that are brightest as a whole, so that one spike does not count.
+def find_peak(powers: Tensor, mask: Tensor) -> tuple[int, int]:
+    """The middle of the 5 × 5 samples whose `powers` are highest as a whole, so that one spike does not count.
 
     Where k-space has no clear peak, as in a slice of pure noise, it is the centre of the array.
     """
@@ -47,7 +58,7 @@ def find_peak(kspace: Tensor, mask: Tensor) -> tuple[int, int]:
             )
         return values / FEWEST_LINES**2
 
-    brightness, complete = pooled(sum_of_squares(kspace).sqrt().sqrt().sqrt() * mask), pooled(mask.float()) > 0.99
+    brightness, complete = pooled(powers.sqrt().sqrt().sqrt() * mask), pooled(mask.float()) > 0.99
     brightness = brightness * complete if complete.any() else brightness
     centre = (mask.shape[0] // 2, mask.shape[1] // 2)
     if complete[centre] and brightness.max() < 1.1 * brightness[centre]:

@@ -89,6 +89,5 @@ def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         reach += 1
     taper = torch.cos(torch.arange(-reach, reach + 1) * (math.pi / 2 / (reach + 1)))[:, None, None, None]
     centre, before = kspace[middle[0] - reach : middle[0] + reach + 1] * taper, COARSE_PLANES // 2 - reach
-    return ifftc(pad(centre, (0, 0, 0, 0, 0, 0, before, COARSE_PLANES - before - len(centre))), (0,)), block(reach)[
-        None
-    ]
+    padded = pad(centre, (0, 0, 0, 0, 0, 0, before, COARSE_PLANES - before - len(centre)))
+    return ifftc(padded, (0,)), block(reach)[None]

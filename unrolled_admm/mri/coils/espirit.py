@@ -82,8 +82,8 @@ def along_depth(planes: Tensor, depth: int) -> Tensor:
     return (weights.to(planes.dtype) @ planes.flatten(1)).unflatten(1, planes.shape[1:])
 
 
-def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Maps (S, sets, C, H, W) from a stack of the first sets of `Eigenmaps`, on their device.
+def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int], kept: slice = slice(None)) -> Tensor:
+    """Maps (S, sets, C, H, W) from a stack of the first sets of `Eigenmaps`, on their device: the `kept` rows.
 
     At each pixel the sets are orthogonal. Each has length 1 where its eigenvalue is high, and fades to 0 below that.
     """
@@ -91,6 +91,7 @@ def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int]) -
         _interpolation(fine, points).to(real_dtype(vectors)).to(vectors.device)
         for fine, points in zip(shape, vectors.shape[-2:], strict=True)
     )
+    rows = rows[kept]
     # Real matrix products are the quick ones: the parts go through the columns apart, and through the rows together.
     wide = torch.complex(vectors.real @ columns.T, vectors.imag @ columns.T)
     fine = torch.view_as_complex((rows @ torch.view_as_real(wide).flatten(-2)).unflatten(-1, (-1, 2)))

@@ -11,9 +11,10 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri.coils import centre, espirit
 from unrolled_admm.mri.coils.calibration import calibration_patches
 from unrolled_admm.mri.geometry import Arrays
+from unrolled_admm.mri.pieces import strips
 from unrolled_admm.mri.scale import divided, largest_part
 from unrolled_admm.mri.volumes import time_average
-from unrolled_admm.operators.arithmetic import as_real, energy, full_precision
+from unrolled_admm.operators.arithmetic import energy, full_precision
 from unrolled_admm.options import MapSets
 
 #: Raise this when the estimate changes, so that maps which were stored on disk are made anew.
@@ -35,17 +36,17 @@ class CoarseMaps(NamedTuple):
     vectors: Tensor
     values: Tensor
 
-    def fitted(self, shape: Sequence[int], device: torch.device | str = "cpu") -> Tensor:
-        """The maps for k-space whose shape ends in (H, W)."""
+    def fitted(self, shape: Sequence[int], device: torch.device | str = "cpu", rows: slice = slice(None)) -> Tensor:
+        """These rows of the maps for k-space whose shape ends in (H, W)."""
         vectors, values = (each.to(device) for each in self)
         plane, some = (shape[-2], shape[-1]), max(_MOST_AT_ONCE // (shape[-2] * shape[-1] * vectors.shape[2]), 1)
         with full_precision(vectors):
             if len(vectors) <= some:
-                maps = espirit.interpolated_maps(vectors, values, plane)
+                maps = espirit.interpolated_maps(vectors, values, plane, rows)
             else:
-                maps = vectors.new_empty(*vectors.shape[:3], *plane)
+                maps = vectors.new_empty(*vectors.shape[:3], len(range(plane[0])[rows]), plane[1])
                 for at in (slice(start, start + some) for start in range(0, len(maps), some)):
-                    maps[at] = espirit.interpolated_maps(vectors[at], values[at], plane)
+                    maps[at] = espirit.interpolated_maps(vectors[at], values[at], plane, rows)
         return maps if maps.shape[1] == 2 else maps[:, 0]
 
 
@@ -61,6 +62,15 @@ def with_maps(scan: Arrays, sets: MapSets = "auto") -> Arrays:
     if sets != "auto" and maps.ndim == 5:
         maps = maps[:, 0] if sets == 1 else maps[:, :2]
     return scan._replace(maps=without_empty_sets(maps))
+
+
+def strip_with_maps(scan: Arrays, rows: slice, sets: MapSets) -> Arrays:
+    """`with_maps` for these rows of the image. ESPIRiT sees all rows, since a cut edge would look like a fold."""
+    estimates = scan.maps is None and scan.kspace.shape[1] > 1
+    (strip,) = strips(scan, [rows.start], rows.stop - rows.start)
+    if not estimates:
+        return with_maps(strip, sets)
+    return strip._replace(maps=estimate(scan, sets).fitted(scan.plane, scan.kspace.device, rows), unit_maps=True)
 
 
 @torch.no_grad()
@@ -103,11 +113,7 @@ def _coarse_maps(
         virtual = espirit.virtual_coils(divided(samples, largest_part(samples))[0])
 
     def one_slice(index: int) -> espirit.Eigenmaps | None:
-        measured = data[index, None] * masks[index]
-        if not as_real(measured).any():
-            return None
-        patches = calibration_patches(divided(measured, largest_part(measured))[0], masks[index])
-        if not patches.any():
+        if (patches := calibration_patches(data[index], masks[index])) is None:
             return None
         with full_precision(patches):
             return espirit.eigenmaps(patches, shape, one_set=sets == 1, virtual=virtual)

@@ -1,1 +1,1 @@
-"""Sampling masks."""
+"""Sampling masks and trajectories."""
