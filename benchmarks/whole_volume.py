@@ -1,7 +1,8 @@
 """A whole volume of fastMRI's size as whole commands: `eval.py` beside `bart ecalib` and `pics`, on the same cores.
 
 BART is tuned on the middle slice, and runs one slice on each core. It is given one file for each slice, from which the
-readout's oversampling is already removed. That work is not timed, while eval.py reads the fastMRI file itself.
+readout's oversampling is already removed. That work is not timed, while eval.py reads the fastMRI file itself. A third
+run gives BART all rows, as they are stored.
 """
 
 import os
@@ -35,9 +36,9 @@ def main() -> None:
     print(hardware(), end="\n\n")
     case = load_case(options.data, range(7, 9) if options.quick else range(SLICES))
     kspace, middle = case.without_oversampling(), slice(len(case.kspace) // 2, len(case.kspace) // 2 + 1)
-    runs = {
-        goal: bart.run(kspace, bart.load_setting(NAME, goal), processes=options.cores) for goal in ("best", "quickest")
-    }
+    best, quickest = (bart.load_setting(NAME, goal) for goal in ("best", "quickest"))
+    ways = {"best": (kspace, best), "quickest": (kspace, quickest), "quickest, on all rows": (case.kspace, quickest)}
+    runs = {name: bart.run(*way, processes=options.cores) for name, way in ways.items()}
     rows = [[f"BART, {goal}", f"{case.psnr(each.image):.2f}", f"{each.seconds:.1f}"] for goal, each in runs.items()]
     alone = Case(case.kspace[middle], case.mask, case.target[middle])
     count = fewest_iterations(alone, alone.psnr(runs["best"].image[middle]))
@@ -65,7 +66,7 @@ def main() -> None:
                     *(f"{each.seconds / seconds:.1f}" for each in runs.values()),
                 ]
             )
-    header = ["", "PSNR, dB", "Seconds", "Sooner than BART's best", "Than its quickest"]
+    header = ["", "PSNR, dB", "Seconds", *(f"Sooner than BART's {name}" for name in runs)]
     print_table(header, (row + [""] * (len(header) - len(row)) for row in rows))
 
 

@@ -13,7 +13,7 @@ Reconstruct MRI scans, and score them where there is a reference.
 Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
 
   python eval.py                                          the paper's phantom
-  python eval.py input=head mask=poisson model=pretrained a real head slice
+  python eval.py input=head mask=poisson model=pretrained an acquired head slice
   python eval.py input=scan.h5 output=out                 a scan as it was acquired
   python eval.py input=val/ mask=random checkpoint=best.ckpt
   python eval.py experiment=table1                        an experiment of the paper
@@ -33,7 +33,7 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   read.time=true   solve a file's frames as one series;  t and d in read.axes name time and depth
   noise=0.005      add complex noise, relative to each slice's peak
   iterations=N     run exactly N; otherwise the model stops itself
-  real=true        solve for a real image
+  real=true        solve for a real-valued image
   converge=true    after a network's layers, iterate to the KKT tolerance
   adapt=true       first tune the network on each scan's own samples
   map_sets=auto    sets of coil maps: 1, or 2 for an object wider than the field of view

@@ -12,6 +12,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io.atomic import atomic_path, refuse_overwrite
 from unrolled_admm.io.failures import import_extra
 from unrolled_admm.io.formats import cfl, fastmri, matlab, nifti, npy, png
+from unrolled_admm.io.spool import Spool
 
 _SUFFIXES = {"h5": [".h5"], "cfl": [".cfl", ".hdr"], "mat": [".mat"], "npy": [".npy"], "nifti": [".nii.gz"]}
 IMAGE_FORMATS = (*_SUFFIXES, "png")
@@ -62,31 +63,37 @@ def write_image(
 @contextmanager
 def staged_image(
     paths: list[Path],
-    image: np.ndarray,
+    image: np.ndarray | Spool,
     format: str,
     keep_complex: bool,
     voxel_size: tuple[float, float, float] | None,
     axes: str = "shw",
 ) -> Iterator[None]:
     """Write the files under hidden names before the block, and rename them to `paths` after it."""
-    image = image.astype(np.complex64, copy=False) if keep_complex else np.abs(image).astype(np.float32, copy=False)
-    whole = image.reshape([image.shape[axes.index(letter)] if letter in axes else 1 for letter in "stdhw"])
+    dtype = np.dtype(np.complex64 if keep_complex else np.float32)
+    full = tuple(image.shape[axes.index(letter)] if letter in axes else 1 for letter in "stdhw")
+
+    def planes() -> Iterator[np.ndarray]:
+        for plane in image if isinstance(image, Spool) else image.reshape(-1, *image.shape[-2:]):
+            yield (plane if keep_complex else np.abs(plane)).astype(dtype, copy=False)
+
     with ExitStack() as stack:
         files = [stack.enter_context(atomic_path(path)) for path in paths]
         match format:
             case "h5":
-                fastmri.write_submission(files[0], image, axes)
+                fastmri.write_submission(files[0], planes(), image.shape, axes, keep_complex=keep_complex)
             case "cfl":
-                cfl.write_pair(files[0], files[1], whole)
+                cfl.write_pair(files[0], files[1], planes(), full)
             case "mat":
-                matlab.write_mat(files[0], image.transpose(-2, -1, *range(image.ndim - 3, -1, -1)))
+                whole = np.reshape(list(planes()), image.shape)
+                matlab.write_mat(files[0], whole.transpose(-2, -1, *range(whole.ndim - 3, -1, -1)))
             case "npy":
-                npy.write_npy(files[0], image)
+                npy.write_npy(files[0], planes(), image.shape, dtype)
             case "nifti":
-                nifti.write_nifti(files[0], _space_then_time(whole), voxel_size)
+                nifti.write_nifti(files[0], _space_then_time(np.reshape(list(planes()), full)), voxel_size)
             case "png":
-                white = float(image.max())
-                for file, plane in zip(files, image.reshape(-1, *image.shape[-2:]), strict=True):
+                white = max(float(plane.max()) for plane in planes())
+                for file, plane in zip(files, planes(), strict=True):
                     png.write_png(file, plane, white)
         yield
 

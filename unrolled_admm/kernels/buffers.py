@@ -11,13 +11,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from operator import is_not
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from unrolled_admm.operators.arithmetic import real_dtype
 
+Kept = TypeVar("Kept")
 _LARGE = 2**25  # bytes
 _scratch = threading.local()
 
@@ -35,7 +36,7 @@ def notes() -> dict[object, Any] | None:
     return None if torch.compiler.is_compiling() or (pool := _POOL.get()) is None else pool.notes
 
 
-def remembered(key: object, make: Callable[[], Tensor], *sources: object) -> Tensor:
+def remembered(key: object, make: Callable[[], Kept], *sources: object) -> Kept:
     """`make()`, kept while a pool is in use and the `sources` are the same objects. Nothing changes them meanwhile."""
     if (kept := notes()) is None:
         return make()

@@ -60,6 +60,7 @@ class Kernel:
         words[:2] = self._code(_flatten(arguments, words.append), constants).address, len(words) - 2
         queue.words.extend(words)
         queue.held.append(arguments)
+        queue.run = _run_all.now
 
     def now(self, *arguments: Any, **constants: Any) -> None:
         """Run at once, also if there is a queue."""
@@ -87,7 +88,7 @@ class Kernel:
 
 
 @Kernel
-def run_all(words: Array, count: Value) -> None:
+def _run_all(words: Array, count: Value) -> None:
     """The calls in a `Queue`."""
     start = Variable(count * 0)
     for at in span(count):

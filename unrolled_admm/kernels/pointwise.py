@@ -4,16 +4,17 @@ import math
 from array import array
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled_admm.kernels.arguments import dense, letter_of, per_slice, reals
-from unrolled_admm.kernels.buffers import empty_like
+from unrolled_admm.kernels.buffers import empty_like, remembered
 from unrolled_admm.kernels.compiler import Kernel
 from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.queue import wait
 from unrolled_admm.kernels.tracing import LANES, Array, Lanes, Value, Variable, smaller, span, vectors
-from unrolled_admm.operators.arithmetic import PerSlice, inner, real_dtype, scaled
+from unrolled_admm.operators.arithmetic import PerSlice, inner, scaled
 
 _RUN = 4096  # squares are summed in runs of this length, which keeps the rounding error small
 
@@ -91,9 +92,11 @@ def distance(first: Tensor, second: Tensor) -> Tensor:
 
 def next_sigma(sigma: PerSlice, violation: Tensor, data: Tensor, terms: tuple[Tensor, ...]) -> Tensor:
     """The σ rule on plain numbers: a dozen tiny tensor operations would take a tenth of the iteration."""
-    rows = zip(per_slice(data, len(data), sigma), *_norms((violation,), (data,), terms), strict=True)
+    norms = _norms((violation,), terms)
+    sizes = remembered("norm of the data", lambda: _norms((data,))[0], data)
+    rows = zip(per_slice(data, data.shape[0], sigma), *norms, sizes, strict=True)
     new = []
-    for old, misfit, size, dual in rows:
+    for old, misfit, dual, size in rows:
         primal = misfit / (1 + size)
         new.append(min(1.25 * old, 1e-2) if primal <= dual / 5 else max(0.8 * old, 1e-5) if primal >= 5 * dual else old)
     return _tensor(new, data)
@@ -110,4 +113,4 @@ def _norms(*sums: tuple[Tensor, ...], less: Tensor | None = None) -> list[list[f
 
 
 def _tensor(numbers: list[float], like: Tensor) -> Tensor:
-    return torch.tensor(numbers, dtype=real_dtype(like), device="cpu")
+    return torch.from_numpy(np.array(numbers, letter_of(like)))

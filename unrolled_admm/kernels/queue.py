@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,11 +25,13 @@ class Queue:
         words: for each call, the kernel's address, the number of its arguments, and those.
         held: the arguments, so that their memory stays.
         is_whole: whether there was no `wait` yet, so that these calls are all the work.
+        run: the kernel that makes the calls. Whoever adds one sets it, so that this module needs no LLVM.
     """
 
     words: array = field(default_factory=lambda: array("q"))
     held: list[tuple[object, ...]] = field(default_factory=list)
     is_whole: bool = True
+    run: Any = None
 
 
 QUEUE: ContextVar[Queue | None] = ContextVar("queue", default=None)
@@ -51,9 +53,7 @@ def wait() -> None:
     if torch.compiler.is_compiling() or (queue := QUEUE.get()) is None:
         return
     if queue.words:
-        from unrolled_admm.kernels.compiler import run_all  # and with it LLVM
-
-        run_all.now(queue.words, len(queue.words))
+        queue.run(queue.words, len(queue.words))
     queue.words, queue.held, queue.is_whole = array("q"), [], False
 
 
@@ -70,6 +70,7 @@ class Recording(NamedTuple):
     places: dict[int, int]
     firsts: list[int]
     held: tuple[object, ...]
+    run: Any
 
     @classmethod
     def of_queue(cls, inputs: list[Tensor], outputs: list[Tensor]) -> "Recording | None":
@@ -84,7 +85,7 @@ class Recording(NamedTuple):
             return None
         places = {at: numbers[word] for at, word in enumerate(queue.words) if word in numbers}
         held = (each for each in _leaves(*queue.held) if not (isinstance(each, Tensor) and each.data_ptr() in numbers))
-        return cls(queue.words[:], places, firsts, tuple(held))
+        return cls(queue.words[:], places, firsts, tuple(held), queue.run)
 
     def replay(self, inputs: list[Tensor]) -> list[Tensor]:
         """Queue the calls for these inputs, and return their outputs."""
@@ -94,7 +95,7 @@ class Recording(NamedTuple):
         addresses = [each.data_ptr() for each in inputs + outputs]
         for at, number in self.places.items():
             words[at] = addresses[number]
-        queue.words += words
+        queue.words, queue.run = queue.words + words, self.run
         queue.held.append((self, inputs, outputs))
         return outputs
 

@@ -28,6 +28,7 @@ from unrolled_admm.kernels.tracing import (
 
 PROJECT, PROJECT_GRADIENT, ENERGY, ENERGY_GRADIENT = range(4)
 
+_AHEAD = 512  # numbers. The processor does not follow so many streams by itself
 _MOST_BANDS = 6  # that are worked on together, in registers
 
 
@@ -64,8 +65,9 @@ class Radii(NamedTuple):
         at = (smaller(s, self.planes - 1) * balls + ball) * self.rows + smaller(row, self.rows - 1)
         if uniform:
             return self.values[at]
-        (self.values.repeated(parts) + (at + 1) * length).prefetch(j)
-        return (self.values.repeated(parts) + at * length)[j]
+        radii = self.values.repeated(parts) + at * length
+        (radii + _AHEAD).prefetch(j)
+        return radii[j]
 
 
 def row_layout(length: int, size: int) -> tuple[int, int]:
@@ -163,7 +165,7 @@ def sweep(
             for row in rows:
                 for each in (dual, out):
                     if each is not None:
-                        (each + (row + length)).prefetch(j)
+                        (each + row + _AHEAD).prefetch(j)
             for a in _each(size) if mode != ENERGY_GRADIENT else ():
                 for b in range(size):
                     pixels = (window.row(top, a) + (b - origin) * parts)[j.whole()]

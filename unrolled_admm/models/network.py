@@ -24,7 +24,7 @@ from unrolled_admm.mri.volumes import Turn, as_slices, by_planes
 from unrolled_admm.operators import FiniteDifference, Wavelet
 from unrolled_admm.operators.arithmetic import scaled
 from unrolled_admm.operators.base import VOLUME
-from unrolled_admm.solver.data_terms import Ball, Equality, Penalty
+from unrolled_admm.solver.data_terms import Ball, Equality
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.scalars import check_range
@@ -169,9 +169,10 @@ class Network(nn.Module):
             state, problem, factors = (
                 self._pose(stage, measurement, index) if self._poses(measurement, index) else stage
             )
-            if index == self.config.layers and isinstance(problem.data_term, Penalty):
+            if index == self.config.layers:
                 # Stopping after a few layers holds noise back. The frozen problem needs a larger γ to do the same.
-                problem = replace(problem, data_term=Penalty(self.config.frozen_gain * problem.data_term.gamma))
+                last: Any = self.schedule[-1]
+                problem = replace(problem, data_term=last.data_term(measurement, self.config.frozen_gain))
             stage = Stage(self.layer_at(index)(state, problem), problem, factors)
         return stage
 

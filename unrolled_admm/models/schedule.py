@@ -62,18 +62,21 @@ class LayerWeights(nn.Module):
     def value(self, name: str, measurement: Measurement) -> float | Tensor:
         return self.scalars[name](measurement.data)
 
-    def data_term(self, measurement: Measurement) -> DataTerm:
-        """The configured term. `auto` is a penalty that follows the noise; with γ = 0 it is the equality."""
+    def data_term(self, measurement: Measurement, gain: float = 1.0) -> DataTerm:
+        """The configured term, with `gamma` and `noise_gain` times `gain`.
+
+        `auto` is a penalty that follows the noise; with γ = 0 it is the equality.
+        """
         config, noise = self.config, measurement.noise
         if config.data_term == "equality":
             return Equality()
         if config.data_term == "ball":
             samples = measurement.encoding.counts.to(noise) * measurement.encoding.coils
             return Ball((noise if config.epsilon is None else config.epsilon) * samples.sqrt())
-        floor = self.value("gamma", measurement)
+        floor = gain * self.value("gamma", measurement)
         if config.data_term == "penalty":
             return Penalty(floor)
-        gamma = self.value("noise_gain", measurement) * noise.square()
+        gamma = gain * self.value("noise_gain", measurement) * noise.square()
         if not measurement.encoding.is_cartesian:
             gamma = gamma + _OFF_GRID * noise.square()
         if measurement.encoding.maps is not None or not measurement.encoding.is_cartesian:

@@ -10,7 +10,7 @@ from unrolled_admm.operators.arithmetic import energy, modulus, sum_of_squares
 from unrolled_admm.operators.base import Operator
 
 _FAINT = 1e-18  # a square that counts as zero at unit scale
-_MOST_AT_ONCE = 2**24  # pixels of coil images
+_MOST_AT_ONCE, _IN_CACHE = 2**24, 2**17  # pixels of coil images, on other devices and on the CPU
 
 
 class CoilOperator(Operator):
@@ -20,6 +20,8 @@ class CoilOperator(Operator):
     (S or 1, sets, C, H, W), it is (S, sets, H, W), and each coil sees the sum of the sets. With `real`, images are real
     and the adjoint takes the real part. `squared_norm` is a bound on ‖K‖² if the caller knows one.
     """
+
+    is_cartesian = True
 
     def __init__(self, maps: Tensor | None, *, real: bool, squared_norm: float | None = None) -> None:
         self.maps, self.real = maps, real
@@ -54,7 +56,8 @@ class CoilOperator(Operator):
         if residual is not None:
             overlap = (image.conj() * residual[1]).real
             total = total + 2 * (overlap.sum(1) if self._has_set_axis else overlap)
-            some = residual[0].split(max(_MOST_AT_ONCE // total.numel(), 1), 1)
+            most = _IN_CACHE if total.is_cpu and self.is_cartesian else _MOST_AT_ONCE
+            some = residual[0].split(max(most // total.numel(), 1), 1)
             total = sum((sum_of_squares(self._fill(coils)) for coils in some), total).relu()
         faint = squares[:, 0] <= _FAINT
         phase = torch.where(faint, 1, sets[:, 0] / modulus(squares[:, 0]))
@@ -102,7 +105,6 @@ class Encoding(CoilOperator):
     rate: Tensor
     sampled_fft: Any = None
     convolution: Any = None
-    is_cartesian = True
     is_toeplitz = False
 
     @property

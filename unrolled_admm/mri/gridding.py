@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -41,6 +40,8 @@ class Gridding:
     @cached_property
     def spectrum(self) -> Tensor:
         """(n, ...): FᴴDF is a convolution, which an FFT on a grid twice as wide makes a product with this."""
+        from scipy.fft import next_fast_len  # it would slow the start of every Cartesian run
+
         kernel, grid = self._lags(self.weights), [next_fast_len(2 * side, real=True) for side in self.shape]
         for axis, side in zip(self.axes, self.shape, strict=True):
             kernel.select(axis, 0).zero_()  # no two pixels are that far apart

@@ -21,6 +21,8 @@ class NonUniformFourier(CoilOperator, builtin=True):
     density weight, and b must be too: see `weights`. The layers then need far fewer iterations.
     """
 
+    is_cartesian = False
+
     def __init__(
         self, trajectory: Any, shape: Any, maps: Tensor | None = None, *, real: bool = False, weighted: bool = False
     ) -> None:

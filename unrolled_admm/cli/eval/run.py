@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from unrolled_admm.cli import signals
 from unrolled_admm.cli.eval.checksums import files_checksum, weights_checksum
 from unrolled_admm.cli.eval.ledger import Ledger
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources, open_source, output_names
-from unrolled_admm.cli.eval.volume import reconstruct_volume
+from unrolled_admm.cli.eval.volume import reconstruct_volume, result_axes
 from unrolled_admm.cli.options.job import Job, Outcome
 from unrolled_admm.cli.ranks import Ranks, find_ranks, launch_name
 from unrolled_admm.data.acquisition import Acquisition
@@ -19,9 +21,11 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.io import output_paths, refuse_overwrite
 from unrolled_admm.io.atomic import DiskFullError
 from unrolled_admm.io.formats import cfl
+from unrolled_admm.io.spool import spooled
 from unrolled_admm.io.writers import staged_image
 from unrolled_admm.models.adaptation import check_adaptable
 from unrolled_admm.models.network import Network
+from unrolled_admm.report.slice_view import SliceView
 from unrolled_admm.report.terminal import print_scans, progress_bar, say, say_error
 
 
@@ -136,25 +140,31 @@ class _Evaluation:
             advance(count / scan.count)
             signals.check()
 
-        volume = reconstruct_volume(acquisition, self.network, settings, on_slices)
-        for warning in volume.record["warnings"]:
-            say(f"warning: {scan.path.name}: {warning}", error=True)
-        with signals.postponed():
-            with staged_image(images, volume.image, settings.format, settings.complex, scan.voxel_size, volume.axes):
-                self.ledger.withdraw(name)
-            written = list(images)
-            if volume.view is not None:
-                from unrolled_admm.report.figures.animation import draw_animation
-                from unrolled_admm.report.figures.scan import draw_scan, draw_weights
+        axes, dtype = result_axes(acquisition), np.complex64 if settings.complex else np.float32
+        with spooled(tuple(axes.values()), dtype, folder) as image:
+            volume = reconstruct_volume(acquisition, self.network, settings, image, on_slices)
+            for warning in volume.record["warnings"]:
+                say(f"warning: {scan.path.name}: {warning}", error=True)
+            with signals.postponed():
+                with staged_image(images, image, settings.format, settings.complex, scan.voxel_size, "".join(axes)):
+                    self.ledger.withdraw(name)
+                drawn = [] if volume.view is None else _draw(figures, volume.view, self.model)
+                record = {"input": str(scan.path), "checksum": checksum, "outputs": [p.name for p in images + drawn]}
+                self.ledger.add(name, record | volume.record)
 
-                written.append(draw_scan(figures[0], volume.view, self.model))
-                if volume.view.weights is not None:
-                    written.append(draw_weights(figures[1], volume.view))
-                if scan.frames > 1:
-                    written.append(draw_animation(figures[2], volume.view))
-                gc.collect()  # figures are full of reference cycles, and would pile up over a folder
-            outputs = [path.name for path in written]
-            self.ledger.add(name, {"input": str(scan.path), "checksum": checksum, "outputs": outputs, **volume.record})
+
+def _draw(paths: list[Path], view: SliceView, model: str) -> list[Path]:
+    """Those of the figure, the weight maps and the animation that this scan has."""
+    from unrolled_admm.report.figures.animation import draw_animation
+    from unrolled_admm.report.figures.scan import draw_scan, draw_weights
+
+    drawn = [draw_scan(paths[0], view, model)]
+    if view.weights is not None:
+        drawn.append(draw_weights(paths[1], view))
+    if len(view.image) > 1:
+        drawn.append(draw_animation(paths[2], view))
+    gc.collect()  # figures are full of reference cycles, and would pile up over a folder
+    return drawn
 
 
 def _summarise(ledger: Ledger, model: str, ranks: Ranks) -> None:

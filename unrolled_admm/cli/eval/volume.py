@@ -17,6 +17,7 @@ from unrolled_admm._threads import in_threads
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.errors import InputError
+from unrolled_admm.io.spool import Spool
 from unrolled_admm.models import adaptation
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.result import Reconstruction
@@ -36,27 +37,30 @@ _MOST_RECORDED = 2**21  # the pixels of the largest problem whose curves are wor
 
 @dataclass
 class Volume:
-    """A scan's cropped image with its `axes`, its entry in metrics.json, and the part that its figure shows."""
+    """A scan's entry in metrics.json, and the part that its figure shows."""
 
-    image: np.ndarray
-    axes: str = "shw"
     record: dict[str, Any] = field(default_factory=dict)
     view: SliceView | None = None
 
 
+def result_axes(acquisition: Acquisition) -> dict[str, int]:
+    """The letter and the length of each axis of the scan's cropped image."""
+    scan, reference = acquisition.scan, acquisition.reference
+    lengths = {"s": scan.count, "t": scan.frames, "d": reference.depth}
+    lengths = {"s": scan.count} if scan.planes == 1 else {name: size for name, size in lengths.items() if size > 1}
+    return lengths | dict(zip("hw", reference.shape, strict=True))
+
+
 def reconstruct_volume(
-    acquisition: Acquisition, network: Network, settings: Settings, advance: Callable[[int], None]
+    acquisition: Acquisition, network: Network, settings: Settings, image: Spool, advance: Callable[[int], None]
 ) -> Volume:
-    """Only the cropped result is held for all slices, series or volumes. `advance` is told how many more are done."""
+    """Put the cropped result into `image`. `advance` is told how many more slices, series or volumes are done."""
     scan, reference, device = acquisition.scan, acquisition.reference, torch.device(settings.device)
     check_memory(
         acquisition.sampling.geometry, scan.plane, scan.shape[1:], network, settings.by_plane, device, is_read=False
     )
     slices, shown = scan.count, scan.count // 2 if settings.figures else None
-    lengths = {"s": slices, "t": scan.frames, "d": reference.depth}
-    lengths = {"s": slices} if scan.planes == 1 else {name: length for name, length in lengths.items() if length > 1}
-    image = np.empty((*lengths.values(), *reference.shape), np.complex64 if settings.complex else np.float32)
-    volume, by_problem = Volume(image, "".join(lengths) + "hw"), image.reshape(slices, -1, *reference.shape)
+    volume = Volume()
     per_slice: dict[str, list] = defaultdict(list)
     rows: list[Tensor] = []
     rate, clock, tuned = 0.0, time.perf_counter(), {}
@@ -69,8 +73,9 @@ def reconstruct_volume(
     chunks = _chunks(acquisition, shown, device)
 
     def solve(number: int) -> _Chunk:
-        start, stop = chunks[number]
-        return _solve_chunk(acquisition, network, request, start, by_problem[start:stop], device, shown=start == shown)
+        return _solve_chunk(
+            acquisition, network, request, chunks[number], image, device, shown=chunks[number][0] == shown
+        )
 
     side_by_side = device.type == "cpu" and scan.planes == 1 and math.prod(scan.shape[1:]) <= BATCH_SAMPLES
     with evaluating(network), in_threads(solve, len(chunks), parallel=side_by_side) as solved:
@@ -111,19 +116,20 @@ def _solve_chunk(
     acquisition: Acquisition,
     network: Network,
     request: Request,
-    start: int,
-    out: np.ndarray,
+    chunk: tuple[int, int],
+    image: Spool,
     device: torch.device,
     *,
     shown: bool,
 ) -> _Chunk:
-    """Write the cropped images of the problems from `start` on to `out`."""
-    reference, batch = acquisition.reference, acquisition.read(start, start + len(out), with_maps=False)
+    """Put the cropped images of the problems [start, stop) into `image`."""
+    start, reference, batch = chunk[0], acquisition.reference, acquisition.read(*chunk, with_maps=False)
     if network.config.trim_readout:
         request = request._replace(rows=central_rows(batch.scan, reference.shape[0]))
     result = _solve(acquisition, batch.scan.to(device), start, network, request, record=shown)
-    planes, found = out.reshape(-1, *reference.shape), reference.crop(result.image).cpu().numpy()
-    planes[:] = found if np.iscomplexobj(out) else np.abs(found)
+    planes = reference.crop(result.image).cpu().numpy()
+    planes = planes if image.dtype.kind == "c" else np.abs(planes)
+    image.put(start * acquisition.scan.frames * reference.depth, planes)
     statistics, columns = (
         None,
         {

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -47,12 +48,12 @@ def list_arrays(path: Path) -> list[StoredArray]:
     ]
 
 
-def write_pair(data: Path, header: Path, image: np.ndarray) -> None:
-    """Write (S, T, D, h, w), each axis in BART's dimension for it."""
+def write_pair(data: Path, header: Path, planes: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:
+    """Write an image (S, T, D, h, w), each axis in BART's dimension for it."""
     dimensions = [1] * _DIMENSIONS
-    dimensions[_SLICE], dimensions[_TIME], dimensions[2], dimensions[0], dimensions[1] = image.shape
+    dimensions[_SLICE], dimensions[_TIME], dimensions[2], dimensions[0], dimensions[1] = shape
     with data.open("wb") as file:
-        for plane in image.reshape(-1, *image.shape[-2:]):
+        for plane in planes:
             file.write(plane.astype(_DTYPE).tobytes(order="F"))
     header.write_bytes(f"# Dimensions\n{' '.join(map(str, dimensions))}\n".encode())
 

@@ -2,6 +2,7 @@
 
 import struct
 import zipfile
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import IO, Literal
@@ -46,12 +47,12 @@ def list_npz(path: Path) -> list[StoredArray]:
     return arrays
 
 
-def write_npy(path: Path, image: np.ndarray) -> None:
-    """Write the array as it is."""
+def write_npy(path: Path, planes: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Write an image from its planes."""
     # Not with np.save, which on a full disk loses the cause, or for the file's last bytes the error itself.
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
-        file.write(image.tobytes(order="A"))
+        np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+        file.writelines(plane.tobytes() for plane in planes)
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:

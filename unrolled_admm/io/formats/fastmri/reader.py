@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -14,7 +13,6 @@ from unrolled_admm.io.arrays.axes import Layout, settle_axes
 from unrolled_admm.io.arrays.mask_layout import for_slices, stored_masks
 from unrolled_admm.io.arrays.parts import pair_axis
 from unrolled_admm.io.arrays.stored import StoredArray
-from unrolled_admm.io.atomic import new_hdf5
 from unrolled_admm.io.formats.fastmri.prostate import as_published
 from unrolled_admm.io.formats.hdf5 import find_array, find_dataset
 from unrolled_admm.io.formats.ismrmrd.header import read_encodings
@@ -74,16 +72,6 @@ def open_fastmri(file: h5py.File, kspace: StoredArray, options: ReadOptions) -> 
     names = ["reconstruction_esc", "reconstruction_rss"] if coils == 1 else ["reconstruction_rss"]
     target = next(filter(None, (find_array(file, path, name) for name in names)), None)
     return scan if target is None else _with_target(scan, target)
-
-
-def write_submission(path: Path, image: np.ndarray, axes: str) -> None:
-    """`reconstruction` always holds magnitudes, as fastMRI's tools expect; a complex image goes beside it."""
-    with new_hdf5(path) as file:
-        file["reconstruction"] = np.abs(image)
-        if axes != "shw":
-            file.attrs["axes"] = axes
-        if np.iscomplexobj(image):
-            file["reconstruction_complex"] = image
 
 
 def _layout(kspace: StoredArray, options: ReadOptions, usual: str | None) -> Layout:
