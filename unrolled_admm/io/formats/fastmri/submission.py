@@ -3,9 +3,23 @@
 import io
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
+
+
+class _Layout(io.BytesIO):
+    """Notes what is written and where, without filling the gaps between."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pieces: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        self.pieces.append((self.tell(), piece := bytes(data)))
+        self.seek(len(piece), io.SEEK_CUR)
+        return len(piece)
 
 
 def write_submission(
@@ -13,7 +27,7 @@ def write_submission(
 ) -> None:
     """`reconstruction` always holds magnitudes, as fastMRI's tools expect; a complex image goes beside it."""
     # HDF5 crashes the process if one of its own writes fails. So it only lays the file out, in memory.
-    layout, unfilled = io.BytesIO(), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout, unfilled = _Layout(), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     unfilled.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     kinds = {"reconstruction": "f4"} | ({"reconstruction_complex": "c8"} if keep_complex else {})
@@ -22,7 +36,9 @@ def write_submission(
             hdf5.attrs["axes"] = axes
         starts = [hdf5.create_dataset(name, shape, kind, dcpl=unfilled).id.get_offset() for name, kind in kinds.items()]
     with path.open("wb") as file:
-        file.write(layout.getbuffer())
+        for start, piece in layout.pieces:
+            file.seek(start)
+            file.write(piece)
         for index, plane in enumerate(planes):
             for start, values in zip(starts, (np.abs(plane), plane), strict=False):
                 file.seek(start + index * values.nbytes)
