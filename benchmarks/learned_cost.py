@@ -3,6 +3,7 @@
 import resource
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from benchmarks.common import hardware, load_brain_t2, load_mask, make_parser, print_table, timed
@@ -54,11 +55,14 @@ def main() -> None:
     step_costs()
     mask, network = load_mask(options.data, "cartesian_4x"), load_model("pretrained")
     kspace = load_brain_t2(options.data, "val")[0].kspace[:4] * mask
-    rows = [["`pretrained`", timed(lambda: reconstruct(kspace, mask, model=network), 3)[0]]]
     tuned = replace(bart.load_setting("cartesian_4x", "best"), iterations=40)
-    for setting in (tuned, bart.Setting("fista", 40, wavelet=0.0013, step=1.3)):
-        run = bart.run(kspace, setting)
-        rows.append([f"`bart {' '.join(setting.pics())}`", run.seconds - run.start_up])
+    settings, rounds = (tuned, bart.Setting("fista", 40, wavelet=0.0013, step=1.3)), []
+    for _ in range(1 if options.quick else 5):  # in alternation, since a shared machine's speed drifts
+        runs = [bart.run(kspace, setting) for setting in settings]
+        ours = timed(lambda: reconstruct(kspace, mask, model=network))[0]
+        rounds.append([ours, *(run.seconds - run.start_up for run in runs)])
+    names = ["`pretrained`", *(f"`bart {' '.join(setting.pics())}`" for setting in settings)]
+    rows = zip(names, np.median(rounds, 0), strict=True)
     print_table(["256², one coil", "ms per slice"], ([name, f"{1e3 * t / len(kspace):.0f}"] for name, t in rows))
 
 

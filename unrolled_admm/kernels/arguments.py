@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled_admm.kernels.buffers import empty_like
 from unrolled_admm.kernels.tracing import Array, Lanes, Value, Variable, when
 from unrolled_admm.operators.arithmetic import Bracket, PerSlice
 
@@ -14,7 +15,7 @@ def dense(values: Tensor) -> Tensor:
     """The tensor with its values in memory as they are, in C order. That seldom takes a copy."""
     if values.is_contiguous() and not (values.is_conj() or values.is_neg()):
         return values
-    return values.detach().resolve_conj().resolve_neg().contiguous()
+    return empty_like(values).copy_(values.detach())
 
 
 def letter_of(values: Tensor) -> str:

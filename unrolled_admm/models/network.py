@@ -235,9 +235,12 @@ class Network(nn.Module):
         """Set the weights of the problem for this layer."""
         state, problem, factors = stage
         weights: Any = self.schedule[min(index, len(self.schedule) - 1)]
+        term, learned = weights.data_term(measurement), self.config.regularizer
+        shared = "per_layer" not in (self.config.learn["mu"], self.config.learn["lam"])
+        if learned and index % learned.renew_every and shared:
+            return Stage(state, replace(problem, data_term=term), factors)
         mu, lam = weights.value("mu", measurement), weights.value("lam", measurement)
         lam = volume_bands(lam)[:, None, None, None] if measurement.encoding.depth > 1 else lam[:, None, None]
-        term = weights.data_term(measurement)
         if follows_noise(self.config, measurement):
             factor = noise_factor(self.config, measurement).reshape(-1, *[1] * state.image.ndim)
             factor = factor * _IN_VOLUME if measurement.encoding.depth > 1 else factor
@@ -248,13 +251,10 @@ class Network(nn.Module):
                 factors = Factors(reweighting.TV_SHARE, found)
             assert factors is not None
             mu, lam = mu * factors.mu, lam * factors.lam
-        elif self.regularizer is not None and self.config.regularizer:
-            every = self.config.regularizer.renew_every
-            if index % every == 0:
-                context = Context(index // every, problem, measurement)
+        elif self.regularizer is not None and learned:
+            if index % learned.renew_every == 0:
+                context = Context(index // learned.renew_every, problem, measurement)
                 factors = self.regularizer.factors(state.image, context, None if factors is None else factors.memory)
-            elif "per_layer" not in (self.config.learn["mu"], self.config.learn["lam"]):
-                return Stage(state, replace(problem, data_term=term), factors)
             assert factors is not None
             parts = factors.lam.shape[-3] // lam.shape[-3]  # a complex image has two, which share λ
             mu, lam = mu * factors.mu, product(torch.cat([lam] * parts, -3), factors.lam)

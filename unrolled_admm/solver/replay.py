@@ -15,7 +15,7 @@ from unrolled_admm.solver.state import Block, State
 class _Last(NamedTuple):
     problem: Problem
     settings: tuple[Any, ...]
-    recording: Recording
+    recording: Recording | None
     outputs: list[Tensor]
 
 
@@ -24,14 +24,16 @@ def iterated(iterate: Callable[..., State], state: State, problem: Problem, valu
     if (kept := notes()) is None or not all(type(value) is float for value in values.values()):
         return iterate(state, problem, **values)
     last, inputs, settings = kept.pop("iteration", None), _arrays(state), (iterate, *values.values())
-    if last and last.problem is problem and last.settings == settings and _same(inputs, last.outputs):
-        outputs = last.recording.replay(inputs)
-        kept["iteration"] = _Last(problem, settings, last.recording, outputs)
-        return _like(state, iter(outputs))
+    repeats = last is not None and last.problem is problem and last.settings == settings and _same(inputs, last.outputs)
+    recording = last.recording if repeats else None
     del last
-    new = iterate(state, problem, **values)
-    if recording := Recording.of_queue(inputs, outputs := _arrays(new)):
-        kept["iteration"] = _Last(problem, settings, recording, outputs)
+    if recording:
+        outputs = recording.replay(inputs)
+        new = _like(state, iter(outputs))
+    else:
+        outputs = _arrays(new := iterate(state, problem, **values))
+        recording = Recording.of_queue(inputs, outputs) if repeats else None
+    kept["iteration"] = _Last(problem, settings, recording, outputs)
     return new
 
 
