@@ -102,11 +102,3 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 def empty_like(values: Tensor) -> Tensor:
     return empty(values.shape, values.dtype)
-
-
-def product(first: Tensor, second: Tensor) -> Tensor:
-    """first · second, in a buffer if a pool is in use and can hold it."""
-    if notes() is None or torch.is_grad_enabled() or not second.is_cpu:
-        return first * second
-    shape = torch.broadcast_tensors(first, second)[0].shape
-    return torch.mul(first, second, out=empty(shape, torch.result_type(first, second)))

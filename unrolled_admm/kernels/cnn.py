@@ -108,15 +108,16 @@ def decode(
 ) -> tuple[Tensor, Tensor]:
     """top · sigmoid(start + the transposed 2 × 2 convolution of silu(gains · features)), for `limits` start and top.
 
-    That is one map, and then one for each band of `squares`, whose logits also get `slopes` times its level.
+    That is one map, and then one for each band of `squares`, whose logits also get `slopes` times its level. These
+    are written over the squares.
     """
     count, _, height, width = squares.shape
-    first, others = empty((count, 1, height, width), squares.dtype), empty(squares.shape, squares.dtype)
+    first, squares = empty((count, 1, height, width), squares.dtype), dense(squares)
     mix = Mix.of(weight, lambda each: each.flatten(1).T[..., None], features.shape[-1])
     memory = scratch((mix.inputs + mix.outputs) * mix.pitch, features)
-    planes = map(_Planes.of, (features, squares, first, others))
+    planes = map(_Planes.of, (features, squares, first))
     _decode(*planes, dense(gains), dense(slopes), mix, memory, level=level, limits=limits)
-    return first, others
+    return first, squares
 
 
 def _transformed(weight: Tensor) -> Tensor:
@@ -238,7 +239,6 @@ def _decode(
     features: _Planes,
     squares: _Planes,
     first: _Planes,
-    others: _Planes,
     gains: Array,
     slopes: Array,
     mix: Mix,
@@ -256,12 +256,12 @@ def _decode(
         return even.pick([lane // 2 + lane % 2 * LANES // 2 for lane in range(LANES)], odd) + start
 
     def decode_band(n: Value, band: Value, i: Value) -> None:
-        sources, targets = ([each.row(n, band, i + down) for down in (1, 0, 3, 2)] for each in (squares, others))
+        pair, ahead = ([squares.row(n, band, i + down) for down in each] for each in ((1, 0), (3, 2)))
         for j in vectors(squares.width):
-            found = [logit(2 * band + (2 + down), j) for down in (1, 0)], [row[j] for row in sources[:2]]
+            found = [logit(2 * band + (2 + down), j) for down in (1, 0)], [row[j] for row in pair]
             factors = in_step(lambda x, square: sigmoid(x + slopes[band] * level(square), top), *found)
-            targets[0][j], targets[1][j] = factors
-            for row in (*sources[2:], *targets[2:]):
+            pair[0][j], pair[1][j] = factors
+            for row in ahead:
                 row.prefetch(j)
 
     for n in span(features.count):

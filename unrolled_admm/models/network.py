@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.kernels.buffers import product
+from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.models import reweighting
 from unrolled_admm.models.config import STEPS, ModelConfig
 from unrolled_admm.models.recomputation import checkpointed
 from unrolled_admm.models.scalar_table import ScalarTable
 from unrolled_admm.models.schedule import LayerWeights, follows_noise, noise_factor, scalar_per_layer, volume_bands
 from unrolled_admm.models.weight_models import Context, Factors, make_weight_model
+from unrolled_admm.models.weight_models.cnn import Cnn
 from unrolled_admm.mri.axes import fit_any
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.measurement import Measurement, Wishes, measure
@@ -257,5 +258,8 @@ class Network(nn.Module):
                 factors = self.regularizer.factors(state.image, context, None if factors is None else factors.memory)
             assert factors is not None
             parts = factors.lam.shape[-3] // lam.shape[-3]  # a complex image has two, which share λ
-            mu, lam = mu * factors.mu, product(torch.cat([lam] * parts, -3), factors.lam)
+            mu, lam = mu * factors.mu, torch.cat([lam] * parts, -3)
+            # These are the largest arrays. The built-in model's are new, and with a shared λ no later layer needs them.
+            in_place = shared and type(self.regularizer) is Cnn and not torch.is_grad_enabled()
+            lam = factors.lam.mul_(lam) if in_place and is_eager_cpu(lam) else lam * factors.lam
         return Stage(state, replace(problem, mu=mu, lam=lam, data_term=term), factors)
