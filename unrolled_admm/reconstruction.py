@@ -122,7 +122,7 @@ def reconstruct_scan(scan: Arrays, network: Network, request: Request, truth: Te
     ):
         _refuse_own_forward(network)
     check_memory(scan.geometry, scan.plane, scan.kspace.shape[1:], network, by_plane, scan.kspace.device)
-    if scan.geometry.planes > 1 and (by_plane or network.regularizer is not None):
+    if network.splits(scan.geometry, by_plane):
         slices, turn = network.prepared(with_maps(scan, map_sets), by_plane=by_plane)
         found = reconstruct_scan(
             slices, network, request._replace(map_sets="auto"), None if truth is None else turn.apply(truth)
@@ -186,7 +186,7 @@ def check_memory(
 ) -> None:
     """Refuse a problem that cannot fit. One plane of its k-space has the shape `measured`."""
     coils, samples = measured[0], geometry.measured_planes * math.prod(measured)
-    if geometry.planes > 1 and (by_plane or network.regularizer is not None):
+    if network.splits(geometry, by_plane):
         need = 8 * (2 * samples + 3 * coils * geometry.depth * math.prod(plane))
     else:
         need = memory.needed_bytes(geometry, plane, coils, samples, fused=network.config.fused and device.type == "cpu")

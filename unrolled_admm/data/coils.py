@@ -37,13 +37,9 @@ class Coils:
         """The maps of the problems that begin at `start`: the file's, or else estimated."""
         if self.file is None:
             return self.estimate(measured, start).fitted(measured.plane) if self.estimates else None
-        planes = self.scan.planes
-        maps = self.file.read(start * planes, (start + measured.count - 1) * planes + self.scan.depth)
-        return (
-            torch.from_numpy(maps)
-            if planes == 1
-            else torch.from_numpy(maps).unfold(0, self.scan.depth, planes).movedim(-1, 1).flatten(0, 1)
-        )
+        planes, depth = self.scan.planes, self.scan.depth
+        maps = torch.from_numpy(self.file.read(start * planes, (start + measured.count - 1) * planes + depth))
+        return maps if planes == 1 else maps.unfold(0, depth, planes).movedim(-1, 1).flatten(0, 1)
 
     def estimate(self, measured: Arrays, start: int) -> policy.CoarseMaps:
         """From the measured data, or from their calibration scan."""

@@ -55,9 +55,7 @@ class Reference:
     def read(self, start: int, stop: int, kspace: np.ndarray | None = None) -> Tensor | None:
         """The cropped planes of these problems' magnitudes. Passing their stored `kspace` saves reading it again."""
         scan = self.scan
-        if (
-            stored := scan.read_target(start * scan.planes, stop * scan.planes) if scan.has_target else None
-        ) is not None:
+        if (stored := scan.read_target(start * scan.planes, stop * scan.planes)) is not None:
             return torch.from_numpy(stored)
         if not self.is_fully_sampled:
             return None

@@ -18,7 +18,7 @@ from unrolled_admm.models.schedule import LayerWeights, follows_noise, noise_fac
 from unrolled_admm.models.weight_models import Context, Factors, make_weight_model
 from unrolled_admm.models.weight_models.cnn import Cnn
 from unrolled_admm.mri.axes import fit_any
-from unrolled_admm.mri.geometry import Arrays
+from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.measurement import Measurement, Wishes, measure
 from unrolled_admm.mri.shapes import fit_scan
 from unrolled_admm.mri.volumes import Turn, as_slices, by_planes
@@ -103,10 +103,14 @@ class Network(nn.Module):
         """K, b and their scale for 2-D Cartesian slices, as this model wants them."""
         return self.measure_scan(fit_scan(kspace, mask, maps), real)
 
+    def splits(self, geometry: Geometry, by_plane: bool) -> bool:
+        """Whether this is a series or a volume whose planes are solved one by one."""
+        return geometry.planes > 1 and (by_plane or self.regularizer is not None)
+
     def prepared(self, scan: Arrays, *, by_plane: bool = False) -> tuple[Arrays, Turn]:
         """A series or a volume in the form that this model solves, and how its axes were exchanged for that."""
         scan, turn = by_planes(scan)
-        if scan.geometry.planes > 1 and (by_plane or self.regularizer is not None):
+        if self.splits(scan.geometry, by_plane):
             scan = as_slices(scan, "by_plane=true" if by_plane else "a learned regulariser")
         return scan, turn
 

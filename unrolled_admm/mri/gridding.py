@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.mri import nufft
 from unrolled_admm.mri.geometry import Trajectory
-from unrolled_admm.operators.arithmetic import inner, norm, scaled
+from unrolled_admm.operators.arithmetic import inner, norm, over_slices, scaled
 
 _SHORTFALL = 0.15  # the share by which Lanczos' estimate may fall short of the norm
 _RISK = 1e-4  # the most that the chance of a larger shortfall may be, for any trajectory
@@ -105,7 +105,8 @@ def largest_eigenvalue(operator: Callable[[Tensor], Tensor], start: Tensor) -> f
     for step in range(steps):
         new = operator(vector)
         diagonal = inner(new, vector)
-        new = new.addcmul_(vector, _column(diagonal, new), value=-1).addcmul_(before, _column(coupling, new), value=-1)
+        new.addcmul_(vector, over_slices(diagonal, new), value=-1)
+        new.addcmul_(before, over_slices(coupling, new), value=-1)
         coupling = norm(new)
         matrices[:, step, step], matrices[:, step + 1, step] = diagonal.numpy(), coupling.numpy()
         if (coupling.numpy() <= 1e-3 * matrices.max()).all():  # the spectrum has few values, and all have been found
@@ -113,7 +114,3 @@ def largest_eigenvalue(operator: Callable[[Tensor], Tensor], start: Tensor) -> f
             break
         vector, before = scaled(new, 1 / coupling.clamp_min(1e-20)), vector
     return margin * float(np.linalg.eigvalsh(matrices[:, : step + 1, : step + 1]).max())
-
-
-def _column(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(-1, *[1] * (like.ndim - 1))

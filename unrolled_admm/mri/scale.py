@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import as_real, root_sum_of_squares
+from unrolled_admm.operators.arithmetic import as_real, over_slices, root_sum_of_squares
 
 
 def divided(values: Tensor, scale: Tensor) -> Tensor:
     """Each slice over its scale. A true division, since 1/scale may overflow."""
     parts = as_real(values)
-    parts = parts / scale.reshape(-1, *[1] * (parts.ndim - 1))
+    parts = parts / over_slices(scale, parts)
     return torch.view_as_complex(parts) if values.is_complex() else parts
 
 

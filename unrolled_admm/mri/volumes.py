@@ -19,10 +19,12 @@ class Turn(NamedTuple):
 
     def apply(self, planes: Tensor) -> Tensor:
         """For planes (n·D, ..., H, W)."""
-        return planes.unflatten(0, (-1, self.volume[0])).transpose(1, self.axis).flatten(0, 1) if self.axis else planes
+        return self._exchanged(planes, self.volume[0])
 
     def undo(self, planes: Tensor) -> Tensor:
-        depth = self.volume[self.axis]
+        return self._exchanged(planes, self.volume[self.axis])
+
+    def _exchanged(self, planes: Tensor, depth: int) -> Tensor:
         return planes.unflatten(0, (-1, depth)).transpose(1, self.axis).flatten(0, 1) if self.axis else planes
 
 

@@ -50,13 +50,18 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
         return (one[0] @ other[0])[None]  # without an array of products
 
 
+def over_slices(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each slice, in a shape that broadcasts against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
 def scaled(values: Tensor, factor: PerSlice) -> Tensor:
     """Each slice times its real factor."""
     if isinstance(factor, float) and factor == 1:
         return values
     parts = as_real(values)
     if isinstance(factor, Tensor):
-        factor = factor.reshape(-1, *[1] * (parts.ndim - 1))
+        factor = over_slices(factor, parts)
     return torch.view_as_complex(parts * factor) if values.is_complex() else parts * factor
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.operators.arithmetic import over_slices
 
 
 class Block(NamedTuple):
@@ -51,7 +52,7 @@ class State:
         """This ω for the slices that are `chosen` (S,), and the `other` one for the rest."""
 
         def pick(mine: Tensor, theirs: Tensor) -> Tensor:
-            return torch.where(chosen.reshape(-1, *[1] * (mine.ndim - 1)), mine, theirs)
+            return torch.where(over_slices(chosen, mine), mine, theirs)
 
         pairs = ((self.tv, other.tv), (self.wavelet, other.wavelet), (self.data, other.data))
         tv, wavelet, data = (Block(*map(pick, *pair)) for pair in pairs)

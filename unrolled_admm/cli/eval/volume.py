@@ -130,24 +130,27 @@ def _solve_chunk(
     planes = reference.crop(result.image).cpu().numpy()
     planes = planes if image.dtype.kind == "c" else np.abs(planes)
     image.put(start * acquisition.scan.frames * reference.depth, planes)
-    statistics, columns = (
-        None,
-        {
-            "iterations": result.iterations.tolist(),
-            "stop_reason": result.stop_reasons,
-            "data_term": result.data_terms,
-            "rel_err": result.residuals.rel_err.tolist(),
-            "kkt": result.residuals.kkt.tolist(),
-            "misfit": result.misfit.tolist(),
-            "map_sets": result.map_sets,
-            "warning": result.warnings,
-        },
-    )
-    if batch.target is not None:
-        statistics = reference.statistics(torch.from_numpy(planes), batch.target)
-        plain = reference.crop(zero_filled(_as_measured(acquisition, batch, start)))
-        columns["zero_filled_error"] = reference.errors(plain, batch.target).tolist()
-    return _Chunk(columns, statistics, _rate(batch.scan), _view(acquisition, batch, result, start) if shown else None)
+    columns: dict[str, Sequence[Any]] = {
+        "iterations": result.iterations.tolist(),
+        "stop_reason": result.stop_reasons,
+        "data_term": result.data_terms,
+        "rel_err": result.residuals.rel_err.tolist(),
+        "kkt": result.residuals.kkt.tolist(),
+        "misfit": result.misfit.tolist(),
+        "map_sets": result.map_sets,
+        "warning": result.warnings,
+    }
+    statistics, rate, view = None, _rate(batch.scan), None
+    if batch.target is not None or shown:
+        # Whitening changes the coils' gains, so a zero-filled image is made without it.
+        measured = acquisition.read_measured(*chunk) if acquisition.coils.whitens else batch.scan
+        plain = reference.crop(zero_filled(measured))
+        if batch.target is not None:
+            statistics = reference.statistics(torch.from_numpy(planes), batch.target)
+            columns["zero_filled_error"] = reference.errors(plain, batch.target).tolist()
+        if shown:
+            view = _view(acquisition, batch, result, start, plain, rate)
+    return _Chunk(columns, statistics, rate, view)
 
 
 def _adapted(
@@ -197,7 +200,7 @@ def _rate(scan: Arrays) -> float:
 def _solve(
     acquisition: Acquisition, scan: Arrays, start: int, network: Network, request: Request, *, record: bool
 ) -> Reconstruction:
-    is_split = scan.geometry.planes > 1 and (request.by_plane or network.regularizer is not None)
+    is_split = network.splits(scan.geometry, request.by_plane)
     record = record and not is_split and (scan.geometry.planes == 1 or scan.size <= _MOST_RECORDED)
     wanted = record or network.config.stop_rlne is not None
     truth = _full_image(acquisition, start, start + scan.count, request.real) if wanted else None
@@ -220,28 +223,23 @@ def _full_image(acquisition: Acquisition, start: int, stop: int, real: bool) -> 
     )
 
 
-def _as_measured(acquisition: Acquisition, batch: Batch, start: int) -> Arrays:
-    """Whitening changes the coils' gains, so a zero-filled image is made without it."""
-    return acquisition.read_measured(start, start + batch.scan.count) if acquisition.coils.whitens else batch.scan
-
-
-def _view(acquisition: Acquisition, batch: Batch, result: Reconstruction, index: int) -> SliceView:
+def _view(
+    acquisition: Acquisition, batch: Batch, result: Reconstruction, index: int, plain: Tensor, rate: float
+) -> SliceView:
+    """`plain` is the cropped zero-filled image."""
     scan, crop, weights = acquisition.scan, acquisition.reference.crop, result.weights
 
     def stack(planes: Tensor) -> np.ndarray:
         return planes.abs().cpu().numpy().reshape(scan.frames, -1, *planes.shape[1:])
 
-    measured = _as_measured(acquisition, batch, index)
-    mask, trajectory = (
-        measured.mask.expand(len(measured.kspace), *measured.kspace.shape[2:]),
-        measured.geometry.trajectory,
-    )
+    kspace, trajectory = batch.scan.kspace, batch.scan.geometry.trajectory
+    mask = batch.scan.mask.expand(len(kspace), *kspace.shape[2:])
     middle, which = len(mask) // 2, "volume" if scan.depth > 1 else "slice"
     return SliceView(
         title=scan.path.name + f", {which} {index} (0–{scan.count - 1})" * (scan.count > 1),
         mask=mask[middle].numpy() if trajectory else mask.unflatten(0, (scan.frames, -1)).numpy(),
-        rate=_rate(measured),
-        zero_filled=stack(crop(zero_filled(measured))),
+        rate=rate,
+        zero_filled=stack(plain),
         image=stack(crop(result.image)),
         target=None if batch.target is None else stack(batch.target),
         history=result.history[0] if result.history else None,

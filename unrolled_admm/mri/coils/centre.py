@@ -45,12 +45,12 @@ def gridded(scan: Arrays) -> tuple[Tensor, Tensor]:
     encoding = NonCartesian(small, everything, None, kspace.dtype, real=False, squared_norm=1.0)
     samples = kspace[:, :, near].reshape(-1, 1, 1, int(near.sum()))
     samples = divided(samples, largest_part(samples.reshape(1, -1)))
-    known = Toeplitz(encoding).pack(samples)
-    images = least_squares(Problem(Toeplitz(encoding), known), known, known.real.new_full((1,), _RIDGE), _ITERATIONS)
+    toeplitz = Toeplitz(encoding)
+    known = toeplitz.pack(samples)
+    images = least_squares(Problem(toeplitz, known), known, known.real.new_full((1,), _RIDGE), _ITERATIONS)
     spectrum = fftc(images.reshape(-1, coils, *shape), tuple(range(-len(shape), 0)))
 
-    cells = torch.stack(torch.meshgrid(*(torch.arange(side) - side // 2 for side in shape), indexing="ij"), -1)
-    distances, weights = cells.float().norm(dim=-1), encoding.gridding.weights[0]
+    distances, weights = _distances(shape), encoding.gridding.weights[0]
     radii, radius = small.points[0, 0].norm(dim=-1), _RADII[0]
     while radius < _RADII[1] and weights[radii <= radius + 1].sum() >= _COVERED * (distances <= radius + 1).sum():
         radius += 1
@@ -62,8 +62,7 @@ def gridded(scan: Arrays) -> tuple[Tensor, Tensor]:
 def blurred(kspace: Tensor, mask: Tensor) -> Tensor:
     """Each coil's small image (planes, C, h, w) from `gridded`, under a Hann window that ends just outside the mask."""
     sides = mask.shape
-    cells = torch.stack(torch.meshgrid(*(torch.arange(side) - side // 2 for side in sides), indexing="ij"), -1)
-    distances, radius = cells.float().norm(dim=-1), int(mask[sides[0] // 2, :, sides[2] // 2].sum()) // 2 + 1
+    distances, radius = _distances(sides), int(mask[sides[0] // 2, :, sides[2] // 2].sum()) // 2 + 1
     window = torch.cos((distances / radius).clamp_max(1) * (math.pi / 2)).square()
     return ifftc(kspace * window[:, None], (0, 2, 3))
 
@@ -91,3 +90,9 @@ def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     centre, before = kspace[middle[0] - reach : middle[0] + reach + 1] * taper, COARSE_PLANES // 2 - reach
     padded = pad(centre, (0, 0, 0, 0, 0, 0, before, COARSE_PLANES - before - len(centre)))
     return ifftc(padded, (0,)), block(reach)[None]
+
+
+def _distances(shape: tuple[int, ...]) -> Tensor:
+    """Of each cell from DC."""
+    cells = torch.stack(torch.meshgrid(*(torch.arange(side) - side // 2 for side in shape), indexing="ij"), -1)
+    return cells.float().norm(dim=-1)
