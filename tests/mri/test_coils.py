@@ -101,8 +101,10 @@ def test_each_slice_of_a_volume_has_its_own_number_of_sets():
     maps = coil_maps(kspace, torch.ones(1, 1, 36, dtype=bool))
     together, given = reconstruct(kspace), reconstruct(kspace, maps=maps)
     assert together.map_sets == given.map_sets == (2, 1)
-    # Where the first set of maps is cropped, rounding decides the phase.
+    # In the background, where the first set of maps fades out, rounding decides the phase.
     torch.testing.assert_close(together.image.abs(), given.image.abs())
+    inside = given.image.abs() > 0.1
+    torch.testing.assert_close(together.image[inside], given.image[inside])
 
 
 def test_two_sets_give_the_root_sum_of_squares_with_the_first_phase():
