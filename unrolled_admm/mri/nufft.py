@@ -51,6 +51,12 @@ class Nufft:
         return self._plans[key]
 
 
+def sampled_along(images: Tensor, trajectory: Trajectory) -> Tensor:
+    """The k-space (N, C, readouts, samples) of the coils' images (N, C, *shape), on the scale of `fft2c`."""
+    samples = Nufft.along(trajectory).sample(images)
+    return samples.unflatten(2, trajectory.points.shape[1:3]) / math.sqrt(math.prod(trajectory.shape))
+
+
 class _Transform(torch.autograd.Function):
     """Each direction is the other's backward pass."""
 

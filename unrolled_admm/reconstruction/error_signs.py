@@ -6,6 +6,7 @@ is by `classical`, and so shows what a learned model has added.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from unrolled_admm.models.result import Reconstruction, of_solution
 from unrolled_admm.mri.fft import fft2c, fftc
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.noise import complex_noise
-from unrolled_admm.mri.nufft import Nufft
+from unrolled_admm.mri.nufft import sampled_along
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.mri.scale import divided
@@ -62,8 +63,7 @@ def error_signs(
     is_learned = config_of(model).regularizer is not None
     other = size
     if is_learned:
-        classical = load_model("classical", fused=config_of(model).fused)
-        other = divided(solved(scan, classical, real=real).image, scale).abs()
+        other = divided(solved(scan, _classical(fused=config_of(model).fused), real=real).image, scale).abs()
 
     steps = (size - size.roll(1, -1)).square() + (size - size.roll(1, -2)).square()
     squares = [
@@ -89,6 +89,12 @@ def error_signs(
     return maps, torch.stack(facts, 1).float(), scale
 
 
+@cache
+def _classical(*, fused: bool) -> nn.Module:
+    """It has no parameters, so all batches, threads and devices can share it."""
+    return load_model("classical", fused=fused)
+
+
 def _with_fewer_samples(scan: Arrays) -> Arrays:
     """Each problem has a seed of its own, so that its map does not depend on the others in its batch."""
     parts = (scan.part(at, at + 1) for at in range(scan.count if len(scan.mask) > 1 else 1))
@@ -112,11 +118,7 @@ def _measured_again(scan: Arrays, found: Reconstruction) -> Arrays:
         coils = volumes.transpose(1, 2)
     elif geometry.depth > 1 and not geometry.by_plane:
         coils = fftc(volumes, (1,)).flatten(0, 1)
-    if geometry.trajectory is None:
-        kspace = fft2c(coils)
-    else:
-        kspace = Nufft.along(geometry.trajectory).sample(coils.contiguous()).reshape(scan.kspace.shape)
-        kspace = kspace / math.sqrt(math.prod(geometry.trajectory.shape))
+    kspace = fft2c(coils) if geometry.trajectory is None else sampled_along(coils.contiguous(), geometry.trajectory)
     one = complex_noise((geometry.measured_planes, *kspace.shape[1:]), 1.0, [0])
     noise = torch.from_numpy(one).to(kspace).repeat(scan.count, 1, 1, 1)
     level = found.noise.repeat_interleave(geometry.measured_planes) * math.sqrt(0.5)
