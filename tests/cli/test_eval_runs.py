@@ -9,13 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from io_samples import kspace, write_npy
+from io_samples import fft, kspace, write_npy
 from processes import Run, launcher_variables, signal_after, signal_at_file_event
+from scenes import series
 
 from unrolled_admm import load_model
 from unrolled_admm.cli.eval import ledger
 from unrolled_admm.cli.evaluate import main
 from unrolled_admm.models.checkpoint import save_network
+from unrolled_admm.models.presets import SHIPPED
 
 NAMES = list("abcde")
 WORDS = ("input=in", "mask=radial", "figures=false", "format=npy", "iterations=4")
@@ -209,3 +211,26 @@ def test_control_characters_in_names_are_shown_escaped(capsys):
     table = out[out.index("Scan") :].splitlines()[:4]
     assert len(set(map(len, table))) == 1
     assert "\x1b[2Ja\n\u202e" in results("o\x1bt")
+
+
+def test_a_resumed_series_keeps_the_weights_that_it_began_with(monkeypatch, capsys):
+    Path("cines").mkdir()
+    for index, name in enumerate("ab"):
+        np.save(f"cines/{name}.npy", fft((1 + index) * abs(series(3, 24, 24))))
+    words = ["input=cines", "read.axes=thw", "mask=radial", "real=true", "figures=false", "format=npy", "resume=true"]
+    words.append("model=pretrained")
+    with monkeypatch.context() as earlier:
+        earlier.setitem(SHIPPED, "pretrained", SHIPPED["pretrained_v2"])
+        assert main([*words, "output=whole"]) == 0
+    recorded = metrics("whole")
+    released = recorded | {"run": {"weights": recorded["run"]["weights"], "launch": None}}
+    for folder, stored in (("recorded", recorded), ("released", released)):
+        shutil.copytree("whole", folder)
+        Path(folder, "metrics.json").write_text(json.dumps(stored))
+        Path(folder, "b.npy").unlink()
+        assert main([*words, f"output={folder}"]) == 0
+        assert "was pretrained_v2" in capsys.readouterr().out
+        assert (results(folder), metrics(folder)["run"]) == (results("whole"), recorded["run"])
+    monkeypatch.delitem(SHIPPED, "pretrained_v2")
+    assert main([*words, "output=whole"]) == 1
+    assert "other weights" in capsys.readouterr().err

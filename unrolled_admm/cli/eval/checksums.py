@@ -19,9 +19,12 @@ def files_checksum(paths: Iterable[Path]) -> str:
     return f"{total:08x}"
 
 
-def weights_checksum(network: torch.nn.Module) -> str:
+def weights_checksum(model: torch.nn.Module) -> str:
     """Of every tensor that a checkpoint would hold."""
     total = 0
-    for value in network.state_dict().values():
-        total = zlib.crc32(value.cpu().numpy().tobytes(), total)
+    for value in model.state_dict().values():
+        if isinstance(value, torch.Tensor):
+            # As bytes, because NumPy lacks some of PyTorch's types.
+            stored = value.cpu().resolve_conj().contiguous().flatten().view(torch.uint8)
+            total = zlib.crc32(stored.numpy().tobytes(), total)
     return f"{total:08x}"

@@ -37,7 +37,8 @@ class Ledger:
 
     Args:
         config: The options, as they are to be stored.
-        run: `weights`, a checksum of the model's, and `launch`, which tells this run's ranks from an earlier run's.
+        run: The checksums `weights` and `series_weights`, and `launch`, which tells this run's ranks from an earlier
+            run's.
         resume: Keep the scans that the file lists. A job that its launcher has requeued keeps its own in any case.
     """
 
@@ -114,9 +115,18 @@ class Ledger:
         if launched_job() is None:
             return False
         try:
-            return read_results(self.path).get("run") == self.run
+            return self._is_same_launch(read_results(self.path))
         except InputError:
             return False
+
+    def _is_same_launch(self, stored: Record) -> bool:
+        run = stored.get("run")
+        return isinstance(run, dict) and run.get("launch") == self.run["launch"] and self._has_same_weights(run)
+
+    def _has_same_weights(self, run: Record) -> bool:
+        """Earlier releases did not record the weights for a series."""
+        ours = self.run["series_weights"]
+        return run.get("weights") == self.run["weights"] and run.get("series_weights", ours) == ours
 
     def _take_in_other_ranks(self) -> None:
         if not self._shared:
@@ -125,7 +135,7 @@ class Ledger:
             stored = read_results(self.path)
         except InputError:
             stored = {}
-        same_launch = stored.get("run") == self.run
+        same_launch = self._is_same_launch(stored)
         if self._difference(stored) or not (same_launch or self.resume):
             stored = {}
         others = {name for name in self.names if name not in self._own}
@@ -144,7 +154,7 @@ class Ledger:
         for key, value in flatten(stored["config"]):
             if key not in _FREE and ours.get(key) != value:
                 return f"holds results with {key}={value}, not {ours.get(key)}"
-        if isinstance(stored.get("run"), dict) and stored["run"].get("weights") != self.run["weights"]:
+        if isinstance(stored.get("run"), dict) and not self._has_same_weights(stored["run"]):
             return "holds results of other weights"
         return None
 

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.io.spool import Spool
 from unrolled_admm.models import adaptation
 from unrolled_admm.models.interface import axes_of
-from unrolled_admm.models.network import Network
 from unrolled_admm.models.result import set_counts
 from unrolled_admm.mri.coils.combine import zero_filled
 from unrolled_admm.mri.coils.policy import CoarseMaps, estimate
@@ -29,7 +28,7 @@ from unrolled_admm.mri.volumes import is_split
 from unrolled_admm.reconstruction.adapting import adapted
 from unrolled_admm.reconstruction.batch import Options
 from unrolled_admm.reconstruction.scheduler import Solved, solving
-from unrolled_admm.reconstruction.source import Source, from_file
+from unrolled_admm.reconstruction.source import Source
 from unrolled_admm.report.corrections import delay_lines, grid_lines
 from unrolled_admm.report.metrics import psnr_of, volume_metrics
 from unrolled_admm.report.slice_view import SliceView
@@ -61,32 +60,29 @@ def result_axes(acquisition: Acquisition) -> dict[str, int]:
 
 
 def reconstruct_and_score(
-    acquisition: Acquisition, network: Network, settings: Settings, outputs: Outputs, advance: Callable[[int], None]
+    acquisition: Acquisition,
+    source: Source,
+    model: nn.Module,
+    settings: Settings,
+    outputs: Outputs,
+    advance: Callable[[int], None],
 ) -> Scored:
     """Fill the `outputs`. `advance` is told how many more slices, series or volumes are done."""
     scan, reference = acquisition.scan, acquisition.reference
-    source = from_file(acquisition, torch.device(settings.device), real=settings.real, with_target=True)
-    options = Options(
-        settings.iterations,
-        settings.real,
-        settings.converge,
-        by_plane=settings.by_plane,
-        trim_padding=settings.trim_padding,
-        error_map=settings.error_map,
-    )
+    options = settings.options
     scored, clock, tuned = Scored(), time.perf_counter(), {}
     if settings.adapt:
-        network, steps, gain = _adapted(acquisition, source, network, options, lambda: advance(0))
+        model, steps, gain = _adapted(acquisition, source, model, options, lambda: advance(0))
         tuned = {"adapted": {"steps": steps, "gain": gain}}
 
     shown = scan.count // 2 if settings.figures else None
-    is_whole = not is_split(source.geometry, axes_of(network, by_plane=settings.by_plane))
+    is_whole = not is_split(source.geometry, axes_of(model, by_plane=settings.by_plane))
     is_small = scan.planes == 1 or scan.planes * math.prod(scan.plane) <= _MOST_RECORDED
     keep = partial(_summarised, acquisition, outputs, shown)
     per_slice: dict[str, list] = defaultdict(list)
     rows: list[Tensor] = []
     rate = 0.0
-    with solving(source, network, options, keep, alone=shown, record=is_whole and is_small) as summaries:
+    with solving(source, model, options, keep, alone=shown, record=is_whole and is_small) as summaries:
         for summary in summaries:
             for name, values in summary.columns.items():
                 per_slice[name] += values
@@ -172,7 +168,7 @@ def _summarised(acquisition: Acquisition, outputs: Outputs, shown: int | None, s
 
 
 def _adapted(
-    acquisition: Acquisition, source: Source, network: Network, options: Options, check: Callable[[], None]
+    acquisition: Acquisition, source: Source, model: nn.Module, options: Options, check: Callable[[], None]
 ) -> adaptation.Adapted:
     """A copy of the network, tuned on a few slices. `check` may stop the run between two steps."""
 
@@ -181,7 +177,7 @@ def _adapted(
         if step % 6 == 0:
             say(f"{acquisition.scan.path.name}: adapting, step {step} of at most {most}")
 
-    found = adapted(source, network, options, seed=acquisition.config.seed, progress=progress)
+    found = adapted(source, model, options, seed=acquisition.config.seed, progress=progress)
     say(f"{acquisition.scan.path.name}: kept {found.steps} steps, which gain {found.gain:.2f} dB on held-out samples")
     return found
 

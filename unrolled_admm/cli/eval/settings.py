@@ -11,10 +11,9 @@ from unrolled_admm.cli.ranks import find_ranks
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions, output_paths
-from unrolled_admm.models.loading import load_model
-from unrolled_admm.models.network import Network
 from unrolled_admm.mri.delays import CorrectDelays, check_correct_delays
 from unrolled_admm.options import check_flag, check_number
+from unrolled_admm.reconstruction.batch import Options
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,14 @@ class Settings:
             torch.set_num_threads(settings.threads)
         return settings
 
-    def load_network(self, job: Job, *, series: bool = False) -> Network:
-        """The checkpoint, or else the named model, with the user's `model.*` values."""
-        if self.checkpoint is None:
-            name = job.config["model"]["name"]
-            return load_model(name, real=self.real, series=series, **job.model_overrides).to(self.device)
-        if not Path(self.checkpoint).is_file():
-            raise InputError(f"{self.checkpoint}: the checkpoint does not exist or is not a file")
-        return load_model(Path(self.checkpoint), **job.model_overrides).to(self.device)
+    @property
+    def options(self) -> Options:
+        """Those that say how to solve."""
+        return Options(
+            self.iterations,
+            self.real,
+            self.converge,
+            by_plane=self.by_plane,
+            trim_padding=self.trim_padding,
+            error_map=self.error_map,
+        )
