@@ -115,8 +115,8 @@ def test_a_resumed_mean_tells_an_exact_image_from_one_without_metrics():
     exact, undefined = (
         {"psnr": None, "paper_psnr": None, "ssim": 1, "rlne": value, "nmse": value} for value in (0, None)
     )
-    assert ledger._metrics(exact)["psnr"] == np.inf
-    assert np.isnan(ledger._metrics(undefined)["psnr"])
+    assert ledger.metrics_of(exact)["psnr"] == np.inf
+    assert np.isnan(ledger.metrics_of(undefined)["psnr"])
 
 
 def test_resuming_never_mixes_two_runs(capsys):
@@ -218,7 +218,7 @@ def test_a_resumed_series_keeps_the_weights_that_it_began_with(monkeypatch, caps
     for index, name in enumerate("ab"):
         np.save(f"cines/{name}.npy", fft((1 + index) * abs(series(3, 24, 24))))
     words = ["input=cines", "read.axes=thw", "mask=radial", "real=true", "figures=false", "format=npy", "resume=true"]
-    words.append("model=pretrained")
+    words += ["model=pretrained", "model.fused=false", "iterations=1"]
     with monkeypatch.context() as earlier:
         earlier.setitem(SHIPPED, "pretrained", SHIPPED["pretrained_v2"])
         assert main([*words, "output=whole"]) == 0

@@ -4,6 +4,7 @@ import gc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from unrolled_admm.cli.eval.scaling import needs_scaling
 from unrolled_admm.cli.options.command import run_command
 from unrolled_admm.cli.options.job import Command, Job, Outcome
 
@@ -16,6 +17,7 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   python eval.py input=head mask=poisson model=pretrained an acquired head slice
   python eval.py input=scan.h5 output=out                 a scan as it was acquired
   python eval.py input=val/ mask=random checkpoint=best.ckpt
+  python eval.py input=val/ mask=random 'compare=[classical,pretrained,run/best.ckpt]'
   python eval.py experiment=table1                        an experiment of the paper
   python eval.py -m input=head mask=radial mask.acceleration=4,8
 
@@ -25,6 +27,8 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
   model=NAME       classical [default], pretrained, paper_sgs, paper_generalized,
                    paper_2sfppa; change a value with, say, model.mu=2
   checkpoint=FILE  a trained network (.ckpt) or exported parameters (.yaml)
+  compare=[A,B]    several names or files on the same data: a table with a paired test against
+                   the first, comparison.csv, and the images side by side
   mask=KIND        undersample: radial, cartesian, random_2d, poisson, or fastMRI's random,
                    equispaced, equispaced_fraction; with mask.acceleration=4 or mask.rate=0.2
   mask_file=FILE   undersample with a stored mask
@@ -49,7 +53,7 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
 
   --config FILE    read options from a YAML file
   --config-dir DIR more entries for model=, mask= and experiment=, in DIR/model/ and so on
-  --plugin FILE    import your own weight model or mask
+  --plugin FILE    import your own model, weight model or mask
   --cfg job        print every option with its value, and stop
   -m, --multirun   one job for each combination of a,b values, in DIR/0, DIR/1, ...
                    hydra/launcher=joblib or submitit_slurm spreads them; hydra/sweeper=optuna searches
@@ -73,6 +77,10 @@ def _run(job: Job) -> Outcome:
     from unrolled_admm.cli.eval.settings import Settings
 
     settings = Settings.from_job(job)
+    if job.config["compare"] is not None:
+        from unrolled_admm.cli.eval.compare import compare_models
+
+        return compare_models(job, settings)
     if job.config.get("experiment"):
         from unrolled_admm.cli.eval.experiments import run_experiment
 
@@ -87,10 +95,7 @@ def _implied(given: Mapping[str, Any]) -> list[str]:
         return []
     if given.get("input") is None:
         return _as_in_the_paper(given)
-    # The σ of the paper's solvers assumes a peak of 1, which only the phantom has.
-    return (
-        ["model.normalise=true"] if str(given.get("model")).startswith("paper_") and given["input"] != "phantom" else []
-    )
+    return ["model.normalise=true"] if needs_scaling(given.get("model"), given["input"]) else []
 
 
 def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
@@ -100,7 +105,8 @@ def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
         words.append("mask=radial")
         if "mask.rate" not in given and "mask.acceleration" not in given:
             words.append("mask.lines=17")
-    if given.get("checkpoint") is None and str(given.get("model", "paper_sgs")).startswith("paper_"):
+    is_named = given.get("checkpoint") is None and given.get("compare") is None
+    if is_named and str(given.get("model", "paper_sgs")).startswith("paper_"):
         words.append("model=paper_sgs")
         if not any(key.startswith(("model.stop_", "model.max_iterations", "converge")) for key in given):
             words.append("iterations=100")
@@ -108,5 +114,11 @@ def _as_in_the_paper(given: Mapping[str, Any]) -> list[str]:
 
 
 COMMAND = Command(
-    "eval", _run, HELP, ("input", "checkpoint"), _implied, model_keys=("checkpoint", "experiment"), ranks_write=True
+    "eval",
+    _run,
+    HELP,
+    ("input", "checkpoint"),
+    _implied,
+    model_keys=("checkpoint", "experiment", "compare"),
+    ranks_write=True,
 )

@@ -11,6 +11,7 @@ input: null  # a file, a folder, or the built-in phantom or head
 output: null  # outputs/eval/<date and time>
 resume: false  # keep the scans that OUTPUT/metrics.json lists
 checkpoint: null  # a .ckpt or an exported .yaml, in place of model
+compare: null  # several models on the same data, such as [classical, pretrained, run/best.ckpt]
 
 iterations: null  # exactly this many; null lets the model stop itself
 real: false

@@ -39,11 +39,15 @@ class SliceView:
     error_map: np.ndarray | None = None
 
     @property
+    def start_name(self) -> str:
+        """The title of `zero_filled`."""
+        return "Zero-filled" if self.trajectory is None else "Gridding"
+
+    @property
     def images(self) -> dict[str, np.ndarray]:
         """Those to compare, by their titles."""
-        first = "Zero-filled" if self.trajectory is None else "Gridding"
         return ({} if self.target is None else {"Reference": self.target}) | {
-            first: self.zero_filled,
+            self.start_name: self.zero_filled,
             "Result": self.image,
         }
 

@@ -68,6 +68,8 @@ def print_scans(model: str, scans: Mapping[str, Mapping[str, Any]], mean: Mappin
     keys = [key for key in COLUMNS if any(key in record for record in scans.values())]
     if not any("kkt" in record["slices"]["stop_reason"] for record in scans.values()):
         keys.remove("kkt")
+    if not any(record["iterations"] for record in scans.values()):
+        keys.remove("iterations")
     if not model.startswith("paper_"):
         keys = [key for key in keys if key not in ("paper_psnr", "rel_err")]
     rows = [[name, *format_cells(record, keys)] for name, record in scans.items()]

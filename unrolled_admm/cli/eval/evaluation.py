@@ -36,6 +36,8 @@ class Evaluation:
         failures: How many scans have failed in this process.
     """
 
+    _advice = ""  # for a model that cannot serve the options
+
     def __init__(self, model: EvaluatedModel, work: Work, config: dict[str, Any], prefix: str = "") -> None:
         self.settings, self.work, self.name, self.prefix = model.settings, work, model.name, prefix
         self.kept = 0
@@ -43,7 +45,7 @@ class Evaluation:
         path = self.settings.output / "metrics.json"
         refuse_overwrite([path], work.inputs)
         self.model = as_begun(model, path)
-        self.model.check()
+        self.model.check(self._advice)
         if work.ranks.rank == 0:
             self._say_notes()
         config = {**config, "model": {"name": self.name, **self.model.config}}

@@ -66,7 +66,7 @@ class Ledger:
     @property
     def mean(self) -> dict[str, float]:
         """Over the scans that have a reference."""
-        scored = [_metrics(record) for record in self.finished.values() if "psnr" in record]
+        scored = [metrics_of(record) for record in self.finished.values() if "psnr" in record]
         return mean_metrics(scored) if scored else {}
 
     @property
@@ -76,7 +76,7 @@ class Ledger:
 
     def claim(self, name: str) -> bool:
         """Take over another rank's scan with what that rank has finished of it. False if it has failed there."""
-        self._take_in_other_ranks()
+        self.take_in_other_ranks()
         self._own.add(name)
         if name in self.scans and not self._is_whole(self.scans[name]):
             del self.scans[name]
@@ -84,7 +84,13 @@ class Ledger:
 
     def withdraw(self, name: str) -> None:
         """Call before a scan's files are replaced. It removes what an earlier run said about them."""
-        if self.scans.pop(name, None) is not None or (not self._file_is_ours and self.path.exists()):
+        if self.scans.pop(name, None) is not None:
+            self.write()
+        self.replace_earlier_run()
+
+    def replace_earlier_run(self) -> None:
+        """From now on, the file is this run's."""
+        if not self._file_is_ours and self.path.exists():
             self.write()
 
     def add(self, name: str, record: Record) -> None:
@@ -101,7 +107,7 @@ class Ledger:
     def write(self) -> None:
         """Bring the file up to date."""
         with _locked(self.path.with_name(".metrics.lock")) if self._shared else nullcontext():
-            self._take_in_other_ranks()
+            self.take_in_other_ranks()
             for name, record in self.scans.items():
                 if name not in self._encoded or self._encoded[name][0] != record:
                     self._encoded[name] = record, Encoded.of(record)
@@ -128,7 +134,8 @@ class Ledger:
         ours = self.run["series_weights"]
         return run.get("weights") == self.run["weights"] and run.get("series_weights", ours) == ours
 
-    def _take_in_other_ranks(self) -> None:
+    def take_in_other_ranks(self) -> None:
+        """Read what the file says of the scans that are not this process's."""
         if not self._shared:
             return
         try:
@@ -172,8 +179,10 @@ def _records(stored: Record, names: Collection[str]) -> dict[str, Record]:
     }
 
 
-def _metrics(record: Mapping[str, Any]) -> dict[str, float]:
+def metrics_of(record: Mapping[str, Any]) -> dict[str, float]:
     """The file has null both for the PSNR of an exact result, and for what is undefined."""
+    if "psnr" not in record:
+        return {}
     missing = math.inf if record["nmse"] == 0 else math.nan
     return {name: missing if record[name] is None else record[name] for name in METRICS}
 

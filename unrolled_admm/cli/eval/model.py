@@ -70,13 +70,16 @@ class EvaluatedModel:
         is_stored = isinstance(self.source, Path) or self.source in SHIPPED
         return not is_stored and next(self.module.parameters(), None) is not None
 
-    def check(self) -> None:
-        """Refuse a model that cannot be loaded, or cannot serve the options."""
+    def check(self, advice: str = "") -> None:
+        """Refuse a model that cannot be loaded; or one that cannot serve the options, with this `advice`."""
         module, settings = self.module, self.settings
-        if (settings.iterations is not None or settings.converge or settings.adapt) and not is_transparent(module):
-            refuse_own_forward(module)
-        if settings.adapt and isinstance(module, Network):
-            check_adaptable(module)
+        try:
+            if (settings.iterations is not None or settings.converge or settings.adapt) and not is_transparent(module):
+                refuse_own_forward(module)
+            if settings.adapt and isinstance(module, Network):
+                check_adaptable(module)
+        except InputError as error:
+            raise InputError(f"{error}{advice}") from error
 
     def _picked(self, frames: int, overrides: dict[str, Any]) -> nn.Module:
         by_plane, real = self.settings.by_plane, self.settings.real

@@ -5,7 +5,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.cli.eval.settings import Settings
+from unrolled_admm.cli.eval.timing import Stopwatch
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.io.spool import Spool
 from unrolled_admm.models import adaptation
@@ -26,7 +26,6 @@ from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.gridding import gridding_of
 from unrolled_admm.mri.volumes import is_split
 from unrolled_admm.reconstruction.adapting import adapted
-from unrolled_admm.reconstruction.batch import Options
 from unrolled_admm.reconstruction.scheduler import Solved, solving
 from unrolled_admm.reconstruction.source import Source
 from unrolled_admm.report.corrections import delay_lines, grid_lines
@@ -66,23 +65,36 @@ def reconstruct_and_score(
     settings: Settings,
     outputs: Outputs,
     advance: Callable[[int], None],
+    *,
+    prefix: str = "",
+    timed: bool = False,
 ) -> Scored:
-    """Fill the `outputs`. `advance` is told how many more slices, series or volumes are done."""
+    """Fill the `outputs`. `advance` is told how many more slices, series or volumes are done.
+
+    `prefix` begins each line. If `timed`, `seconds` counts the model's work alone, and no curves are recorded.
+    """
     scan, reference = acquisition.scan, acquisition.reference
     options = settings.options
     scored, clock, tuned = Scored(), time.perf_counter(), {}
+    subject, stopwatch, adapting = prefix + scan.path.name, Stopwatch(), 0.0
     if settings.adapt:
-        model, steps, gain = _adapted(acquisition, source, model, options, lambda: advance(0))
+        model, steps, gain = _adapted(subject, source, model, settings, lambda: advance(0))
         tuned = {"adapted": {"steps": steps, "gain": gain}}
+        adapting = time.perf_counter() - clock
 
     shown = scan.count // 2 if settings.figures else None
     is_whole = not is_split(source.geometry, axes_of(model, by_plane=settings.by_plane))
     is_small = scan.planes == 1 or scan.planes * math.prod(scan.plane) <= _MOST_RECORDED
-    keep = partial(_summarised, acquisition, outputs, shown)
+    record = is_whole and is_small and not timed
+
+    def keep(solved: Solved) -> _Summary:
+        stopwatch.stop()
+        return _summarised(acquisition, outputs, shown, solved)
+
     per_slice: dict[str, list] = defaultdict(list)
     rows: list[Tensor] = []
     rate = 0.0
-    with solving(source, model, options, keep, alone=shown, record=is_whole and is_small) as summaries:
+    with solving(stopwatch.started_by(source), model, options, keep, alone=shown, record=record) as summaries:
         for summary in summaries:
             for name, values in summary.columns.items():
                 per_slice[name] += values
@@ -92,7 +104,7 @@ def reconstruct_and_score(
             advance(summary.problems)
     rate /= scan.count
     for line in (*delay_lines(per_slice["delays"]), *grid_lines(per_slice["grid"])):
-        say(f"{scan.path.name}: {line}")
+        say(f"{subject}: {line}")
     warnings, baseline = per_slice.pop("warning"), per_slice.pop("zero_filled_error", [])
     scored.record = {
         **(volume_metrics(torch.cat(rows)) if rows else {}),
@@ -104,7 +116,7 @@ def reconstruct_and_score(
         "rel_err": max(per_slice["rel_err"]),
         "kkt": max(per_slice["kkt"]),
         "noise": float(np.median(per_slice["noise"])),
-        "seconds": time.perf_counter() - clock,
+        "seconds": adapting + stopwatch.seconds if timed else time.perf_counter() - clock,
         "warnings": _worst(warnings, per_slice["misfit"]) + _missing_samples(acquisition),
         **tuned,
         "slices": dict(per_slice),
@@ -168,17 +180,17 @@ def _summarised(acquisition: Acquisition, outputs: Outputs, shown: int | None, s
 
 
 def _adapted(
-    acquisition: Acquisition, source: Source, model: nn.Module, options: Options, check: Callable[[], None]
+    subject: str, source: Source, model: nn.Module, settings: Settings, check: Callable[[], None]
 ) -> adaptation.Adapted:
     """A copy of the network, tuned on a few slices. `check` may stop the run between two steps."""
 
     def progress(step: int, most: int) -> None:
         check()
         if step % 6 == 0:
-            say(f"{acquisition.scan.path.name}: adapting, step {step} of at most {most}")
+            say(f"{subject}: adapting, step {step} of at most {most}")
 
-    found = adapted(source, model, options, seed=acquisition.config.seed, progress=progress)
-    say(f"{acquisition.scan.path.name}: kept {found.steps} steps, which gain {found.gain:.2f} dB on held-out samples")
+    found = adapted(source, model, settings.options, seed=settings.acquisition.seed, progress=progress)
+    say(f"{subject}: kept {found.steps} steps, which gain {found.gain:.2f} dB on held-out samples")
     return found
 
 

@@ -1,13 +1,14 @@
 """The scans of a job, and which of them this process does."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from unrolled_admm.cli import signals
-from unrolled_admm.cli.eval.ledger import Ledger, Record
+from unrolled_admm.cli.eval.ledger import Ledger
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.cli.eval.sources import list_sources, open_source, output_names
 from unrolled_admm.cli.ranks import Ranks, find_ranks
@@ -96,7 +97,7 @@ class Work:
             say(f"{rank} is done; {pending} scan(s) are left to the others")
         return bool(self.own) and not pending
 
-    def say_end(self, records: Iterable[Record], failed: int) -> None:
+    def say_end(self, records: Iterable[Mapping[str, Any]], failed: int) -> None:
         """The lines below the table."""
         if all(record["acceleration"] < 1.001 and record["reference"] for record in records):
             say("note: the data are fully sampled; mask=KIND or mask_file=FILE undersamples them")

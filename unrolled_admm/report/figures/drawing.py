@@ -57,10 +57,10 @@ def style_curves(axes: Axes, x: str, title: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: Path, *, description: str | None = None) -> Path:
     """Write a PNG atomically."""
     with atomic_path(path) as temporary, warnings.catch_warnings():
         # A file name may hold letters that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(temporary, dpi=110, pil_kwargs={"compress_level": 3})
+        figure.savefig(temporary, dpi=110, metadata={"Description": description}, pil_kwargs={"compress_level": 3})
     return path
