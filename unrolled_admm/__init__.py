@@ -8,8 +8,11 @@ from unrolled_admm.errors import InputError
 if TYPE_CHECKING:
     from unrolled_admm.building_blocks import coil_maps, fft2c, ifft2c, image_metrics, make_mask, make_trajectory
     from unrolled_admm.models.config import ModelConfig
+    from unrolled_admm.models.hybrid import HybridNetwork
+    from unrolled_admm.models.interface import apply_model
     from unrolled_admm.models.loading import load_model
     from unrolled_admm.models.network import Network
+    from unrolled_admm.models.registry import register_model
     from unrolled_admm.models.result import Reconstruction
     from unrolled_admm.models.saving import save_model
     from unrolled_admm.models.weight_models import Factors, WeightModel, register_weight_model
@@ -33,8 +36,11 @@ __version__ = "0.2.0"
 _HOMES = {
     "building_blocks": ("coil_maps", "fft2c", "ifft2c", "image_metrics", "make_mask", "make_trajectory"),
     "models.config": ("ModelConfig",),
+    "models.hybrid": ("HybridNetwork",),
+    "models.interface": ("apply_model",),
     "models.loading": ("load_model",),
     "models.network": ("Network",),
+    "models.registry": ("register_model",),
     "models.result": ("Reconstruction",),
     "models.saving": ("save_model",),
     "models.weight_models": ("Factors", "WeightModel", "register_weight_model"),
@@ -62,6 +68,7 @@ __all__ = [
     "FiniteDifference",
     "Fourier",
     "GeneralizedLayer",
+    "HybridNetwork",
     "InputError",
     "ModelConfig",
     "Network",
@@ -75,6 +82,7 @@ __all__ = [
     "TrainingModule",
     "Wavelet",
     "WeightModel",
+    "apply_model",
     "coil_maps",
     "fft2c",
     "ifft2c",
@@ -86,6 +94,7 @@ __all__ = [
     "reconstruct",
     "register_loss",
     "register_mask",
+    "register_model",
     "register_weight_model",
     "save_model",
 ]

@@ -1,4 +1,4 @@
-"""Users' own weight models, losses and masks: their registries, and how their modules are imported.
+"""Users' own models, weight models, losses and masks: their registries, and how their modules are imported.
 
 A module is imported only if the user names it or has installed it. A checkpoint or a config file holds just a name.
 """
@@ -48,16 +48,29 @@ class Registry(dict[str, Any]):
 
         return register
 
-    def find(self, name: str) -> Any:
-        """The part with this name, which an installed plug-in may hold."""
+    def has(self, name: str) -> bool:
+        """Whether a part has this name, also in an installed plug-in."""
         if name not in self:
             load_installed()
-        if name not in self:
+        return name in self
+
+    def find(self, name: str) -> Any:
+        """The part with this name."""
+        if not self.has(name):
             raise InputError(
                 f"there is no {self.what} {name!r}, only {', '.join([*self.reserved, *self])}; "
                 "for your own, give its file with --plugin, or import it in Python"
             )
         return self[name]
+
+
+def is_storable(value: Any) -> bool:
+    """Whether a checkpoint and a config file can hold this: numbers, text, null, and lists and dicts of them."""
+    if type(value) is dict:
+        return all(type(key) is str and is_storable(each) for key, each in value.items())
+    if type(value) in (list, tuple):
+        return all(map(is_storable, value))
+    return type(value) in (bool, int, float, str, type(None))
 
 
 def option_defaults(part: Callable[..., Any], *, skip: int) -> dict[str, Any]:
@@ -74,7 +87,8 @@ def check_options(part: Callable[..., Any], options: Mapping[str, Any], *, skip:
     try:
         signature.bind(*[None] * skip, **options)
     except TypeError as error:
-        raise InputError(f"{_title(part)} must take {skip} arguments, and then {prefix}*: {error}") from error
+        wanted = f"must take {skip} arguments, and then" if skip else "takes its arguments from"
+        raise InputError(f"{_title(part)} {wanted} {prefix}*: {error}") from error
 
 
 def load_plugin(source: str) -> None:

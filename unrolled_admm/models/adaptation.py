@@ -7,16 +7,19 @@ Reconstruction, 2022.
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.models.interface import refuse_own_forward, takes_arrays
 from unrolled_admm.models.network import Network
+from unrolled_admm.models.parameters import scalars_and_others
 from unrolled_admm.models.self_supervision import HeldOutSplit
+from unrolled_admm.models.weight_models import WeightModel
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.pieces import has_strips, strips
 from unrolled_admm.mri.sampling.held_out import held_out
@@ -34,7 +37,7 @@ _NETWORK_RATE, _SCALAR_RATE = 5e-4, 1.5e-2
 class Adapted(NamedTuple):
     """The tuned copy, the steps that it keeps, and by how many dB they lower the error on the samples held out."""
 
-    network: Network
+    network: Any
     steps: int
     gain: float
 
@@ -51,8 +54,10 @@ def slices_to_adapt_on(count: int) -> list[int]:
     return sorted({count * (2 * step + 3) // (2 * _SLICES + 4) for step in range(_SLICES)})
 
 
-def check_adaptable(network: Network) -> None:
-    """Refuse a model that has nothing to tune."""
+def check_adaptable(network: nn.Module) -> None:
+    """Refuse a model that has nothing to tune, or cannot be scored on single samples."""
+    if takes_arrays(network):
+        refuse_own_forward(network)
     if next(network.parameters(), None) is None:
         raise InputError("adapt=true needs a model with learned weights, such as pretrained")
 
@@ -60,19 +65,22 @@ def check_adaptable(network: Network) -> None:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def adapt(
-    network: Network, slices: Sequence[Arrays], *, real: bool, seed: int, progress: Callable[[int, int], None]
+    network: nn.Module, slices: Sequence[Arrays], *, real: bool, seed: int, progress: Callable[[int, int], None]
 ) -> Adapted:
     """Tune a copy of `network` on these slices of a scan. `progress` is told each step, and the most there can be."""
     check_adaptable(network)
     rng = np.random.default_rng(seed)
     pieces = _pieces(slices, rng)
-    tuned = copy.deepcopy(network).requires_grad_().eval()
+    tuned = copy.deepcopy(network).eval()
+    if type(tuned) is Network or not any(value.requires_grad for value in tuned.parameters()):
+        tuned.requires_grad_()  # the part that a user's own model keeps frozen stays so
     if not pieces:
         return Adapted(tuned, 0, 0.0)
-    groups = [{"params": [*tuned.layers.parameters(), *tuned.schedule.parameters()], "lr": _SCALAR_RATE}]
-    if tuned.regularizer is not None:
-        groups.append({"params": list(tuned.regularizer.parameters()), "lr": _NETWORK_RATE})
-        tuned.regularizer.feedback = 0.5
+    scalars, others = scalars_and_others(tuned)
+    groups = [{"params": scalars, "lr": _SCALAR_RATE}, {"params": others, "lr": _NETWORK_RATE}]
+    for module in tuned.modules():
+        if isinstance(module, WeightModel):
+            module.feedback = 0.5
     optimiser, most = torch.optim.Adam(groups, betas=(0.7, 0.99)), _ROUNDS * _STEPS_PER_ROUND
     schedule = LambdaLR(optimiser, lambda done: min((done + 1) / _WARM_UP, 1, 2 * (1 - done / most)))
 
@@ -100,7 +108,7 @@ def adapt(
     return best
 
 
-def _error(network: Network, scan: Arrays, hidden: Tensor, real: bool) -> Tensor:
+def _error(network: nn.Module, scan: Arrays, hidden: Tensor, real: bool) -> Tensor:
     error = HeldOutSplit(network, scan, hidden, real=real).error()
     return error + torch.finfo(error.dtype).tiny
 

@@ -11,8 +11,9 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from unrolled_admm.errors import InputError
-from unrolled_admm.models.checkpoint import load_checkpoint, read_checkpoint, save_network, write_checkpoint
-from unrolled_admm.models.exported import export_parameters
+from unrolled_admm.models.checkpoint import read_checkpoint, save_network, weights_in, write_checkpoint
+from unrolled_admm.models.exported import export_parameters, has_only_scalars
+from unrolled_admm.models.parameters import is_finite
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -135,7 +136,7 @@ class Checkpoints(Callback):
 
     def _write_best(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            if not module.network.regularizer:
+            if has_only_scalars(module.network):
                 export_parameters(module.network, self.folder / "best.yaml")
             save_network(module.network, self.folder / "best.ckpt")
 
@@ -147,13 +148,14 @@ def stored_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 def _holds(path: Path, module: Any) -> bool:
     try:
-        stored = load_checkpoint(path).state_dict()
+        stored = weights_in(read_checkpoint(path))
     except InputError:
         return False
     weights = module.network.state_dict()
-    return stored.keys() == weights.keys() and all(stored[name].equal(weights[name].cpu()) for name in stored)
+    tensors = {name: value for name, value in weights.items() if isinstance(value, torch.Tensor)}
+    return stored.keys() == weights.keys() and all(value.cpu().equal(stored[name]) for name, value in tensors.items())
 
 
 def _require_finite(module: Any) -> None:
-    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+    if not is_finite(module):
         raise InputError("the weights are no longer finite; the checkpoints written so far are whole")

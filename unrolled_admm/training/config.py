@@ -99,11 +99,12 @@ class OptimizerConfig:
     """The `optimizer.*` keys.
 
     Attributes:
-        lr: The learning rate of the regulariser.
+        lr: The learning rate of the regulariser, or of a user's own model.
         scalar_lr: The learning rate of the layers' scalars.
         warmup_steps: The rates rise from zero over this many steps.
-        weight_decay: On the regulariser's filters and convolutions.
+        weight_decay: On filters, and on the weights of convolutions and linear layers.
         feedback: The share of the gradient that passes from the regulariser's maps back into the image.
+        name: "soap" preconditions the weights that decay. With "adam" all parameters take AdamW's steps.
     """
 
     lr: float = 0.004
@@ -111,8 +112,11 @@ class OptimizerConfig:
     warmup_steps: int = 20
     weight_decay: float = 0.15
     feedback: float = 0.5
+    name: str = "soap"
 
     def __post_init__(self) -> None:
+        if self.name not in ("soap", "adam"):
+            raise InputError(f"optimizer.name={self.name}: must be soap or adam; for others, use your own Trainer")
         check_number("optimizer.lr", self.lr, at_least=0)
         check_number("optimizer.scalar_lr", self.scalar_lr, at_least=0)
         check_number("optimizer.warmup_steps", self.warmup_steps, at_least=0, whole=True)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
 
+from unrolled_admm.models.interface import is_transparent
 from unrolled_admm.mri.coils.combine import zero_filled
 from unrolled_admm.options import flatten
 from unrolled_admm.reconstruction.batch import Options
@@ -55,7 +56,8 @@ class Dashboard(Callback):
             scan, target, volume, *_ = slices[position]
             reference, is_slice = slices.acquisition(volume).reference, scan.geometry.planes == 1
             solve = partial(solve_all, from_arrays(scan.to(module.device), crop=reference.crop), module.network)
-            result = solve(Options(real=module.real, weights=row == 0 and is_slice, history=row == 0))
+            has_curves = row == 0 and is_transparent(module.network)
+            result = solve(Options(real=module.real, weights=has_curves and is_slice, history=has_curves))
             image, target = _middle(result.image), None if target is None else _middle(target)
             panels = {"zero-filled": _middle(reference.crop(zero_filled(scan))), "result": image}
             if target is not None:

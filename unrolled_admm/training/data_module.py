@@ -22,6 +22,7 @@ from unrolled_admm.data.undersampled import UndersampledSet
 from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import ReadOptions
+from unrolled_admm.models.interface import config_of
 from unrolled_admm.mri.gridding import prepare_trajectory
 from unrolled_admm.options import check_flag, from_keys, refuse_unknown
 from unrolled_admm.training.config import is_self_supervised
@@ -138,7 +139,7 @@ class DataModule(LightningDataModule):
         if self.self_supervised or self.trainer is None:  # K is for the samples that the training step does not hide
             return group_by_shape
         network = getattr(self.trainer.lightning_module, "network", None)
-        fused = getattr(getattr(network, "config", None), "fused", False)
+        fused = network is not None and config_of(network).fused
         return partial(_with_prepared_trajectories, device=self.trainer.strategy.root_device, fused=fused)
 
     def _loading(self) -> dict[str, Any]:

@@ -1,23 +1,35 @@
 """The LightningModule: one training step, and validation that equals eval.py's."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import LightningDataModule, LightningModule
 from pytorch_lightning.callbacks import Timer
-from torch import Tensor
+from pytorch_lightning.utilities import move_data_to_device
+from torch import Tensor, nn
 
 from unrolled_admm.data.datasets import Sample, ValidationSlice
 from unrolled_admm.errors import InputError
-from unrolled_admm.models.checkpoint import HEADER_KEY, header
-from unrolled_admm.models.interface import measure_for, refuse_own_forward
-from unrolled_admm.models.network import Network
+from unrolled_admm.models.checkpoint import HEADER_KEY
+from unrolled_admm.models.description import header
+from unrolled_admm.models.hybrid import HybridNetwork
+from unrolled_admm.models.interface import (
+    axes_of,
+    evaluating,
+    images_of,
+    is_transparent,
+    measure_for,
+    outputs_of,
+    takes_arrays,
+    takes_measurement,
+)
+from unrolled_admm.models.parameters import lazy_names
 from unrolled_admm.models.self_supervision import HeldOutSplit
-from unrolled_admm.mri.geometry import Geometry
-from unrolled_admm.mri.output import output_image
+from unrolled_admm.models.weight_models import WeightModel
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.volumes import arranged
 from unrolled_admm.options import check_flag, from_keys
@@ -25,6 +37,7 @@ from unrolled_admm.training.batches import as_samples
 from unrolled_admm.training.config import OptimizerConfig, is_self_supervised
 from unrolled_admm.training.data_module import DataModule
 from unrolled_admm.training.losses import Loss
+from unrolled_admm.training.optimizer import make_optimizer
 from unrolled_admm.training.soap import Soap
 from unrolled_admm.training.validation import Scores
 
@@ -32,7 +45,7 @@ _DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last sh
 
 
 class TrainingModule(LightningModule):
-    """Trains `network`. It logs train/loss, and val/* beside classical/* for the baseline.
+    """Trains `network`, which may be any model. It logs train/*, and val/* beside classical/* for the baseline.
 
     Args:
         loss: The `loss.*` keys of train.py.
@@ -47,7 +60,7 @@ class TrainingModule(LightningModule):
 
     def __init__(
         self,
-        network: Network,
+        network: nn.Module,
         *,
         loss: Mapping[str, Any] | None = None,
         optimizer: Mapping[str, Any] | None = None,
@@ -55,18 +68,23 @@ class TrainingModule(LightningModule):
         real: bool = False,
     ) -> None:
         super().__init__()
-        if not isinstance(network, Network):
-            raise InputError(f"TrainingModule takes a Network, such as load_model gives, not {type(network).__name__}")
-        if next(network.parameters(), None) is None:
+        if not isinstance(network, nn.Module):
+            raise InputError(f"TrainingModule takes a Network or another nn.Module, not a {type(network).__name__}")
+        if not any(value.requires_grad for value in network.parameters()):
             raise InputError("this model has nothing to learn: use model=learned_scalars or model=learned_regularizer")
         check_flag("real", real)
         self.network, self.real, self.self_supervised = network, real, is_self_supervised(objective)
-        if self.self_supervised and network.has_own_forward:
-            raise InputError(f"{type(network).__name__} has its own forward, which self-supervision cannot use")
+        name = type(network).__name__
+        if self.self_supervised and takes_arrays(network):
+            raise InputError(f"{name} has its own forward for k-space, which self-supervision cannot use")
         self.loss = Loss.from_keys(loss or {}, self_supervised=self.self_supervised)
+        if self.loss.settled and takes_measurement(network):
+            raise InputError(f"loss.settled needs further iterations, and {name} has its own forward")
         self.rates = from_keys(OptimizerConfig, optimizer or {}, "optimizer.")
-        if network.regularizer:
-            network.regularizer.feedback = self.rates.feedback
+        for module in network.modules():
+            if isinstance(module, WeightModel):
+                module.feedback = self.rates.feedback
+        self._seed = torch.initial_seed()
         self.monitor = "val/held_out" if self.self_supervised else "val/psnr"
         self.scores, self.progress = Scores(real=real, self_supervised=self.self_supervised), 0.0
 
@@ -75,17 +93,22 @@ class TrainingModule(LightningModule):
         if isinstance(data, DataModule) and (data.self_supervised, data.real) != (self.self_supervised, self.real):
             raise InputError("give the same objective and real to the TrainingModule and to the DataModule")
         self.scores.rows["classical"].clear()  # the data may be others than last time
+        if stage == "fit":
+            self.shape_lazy_modules(data)
+
+    def shape_lazy_modules(self, data: LightningDataModule | None) -> None:
+        """They take their shapes from the first batch, and the optimiser and DDP need those."""
+        if data is not None and lazy_names(self.network):
+            batch = move_data_to_device(next(iter(data.train_dataloader())), self.device)
+            scan = as_samples(batch, needs_target=False)[0].scan
+            with torch.no_grad(), evaluating(self.network):
+                outputs_of(self.network, scan, measure_for(self.network, scan, real=self.real))
+        if lazy := lazy_names(self.network):
+            advice = "call apply_model once before fit" if data is None else "the first batch has not used it"
+            raise InputError(f"{lazy[0]} is lazy, and has no shape yet: {advice}")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        scalars = [*self.network.layers.parameters(), *self.network.schedule.parameters()]
-        matrices = self.network.regularizer.matrices() if self.network.regularizer else []
-        known = {id(value) for value in (*scalars, *matrices)}
-        groups: list[dict[str, Any]] = [{"params": scalars}]
-        if others := [value for value in self.network.parameters() if id(value) not in known]:
-            groups.append({"params": others})
-        if matrices:
-            groups.append({"params": matrices, "rotate": True, "weight_decay": self.rates.weight_decay})
-        return Soap(groups)
+        return make_optimizer(self.network, self.rates)
 
     def on_train_start(self) -> None:
         self._steps = self.trainer.estimated_stepping_batches
@@ -104,24 +127,29 @@ class TrainingModule(LightningModule):
             rng = np.random.default_rng(self.global_step)
             tail = int(rng.integers(self.loss.tail[0], self.loss.tail[1] + 1))
             tail *= bool(rng.random() < self.loss.tail_share)
-        rng = np.random.default_rng(
-            [self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
-        )
-        losses = []
-        for sample in as_samples(batch, needs_target=not self.self_supervised):
-            loss, *settled = (
-                self._held_out_losses(sample, tail, rng) if self.self_supervised else self._losses(sample, tail)
-            )
-            losses.append(torch.lerp(loss, settled[0], 1 - 1 / (1 + self.loss.settled)) if settled else loss)
+        place = [self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
+        rng, losses = np.random.default_rng(place), []
+        with _seeded([self._seed, *place], self.device):
+            for sample in as_samples(batch, needs_target=not self.self_supervised):
+                loss, *settled = (
+                    self._held_out_losses(sample, tail, rng) if self.self_supervised else self._losses(sample, tail)
+                )
+                losses.append(torch.lerp(loss, settled[0], 1 - 1 / (1 + self.loss.settled)) if settled else loss)
         loss = torch.cat(losses).mean()
         self._require_finite("loss", loss)
         self.log("train/loss", loss, batch_size=1, prog_bar=True)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = nn.utils.get_total_norm([value.grad for value in self.parameters() if value.grad is not None])
         if self.trainer.precision != "16-mixed":  # there the scaler provokes overflows, and skips those steps
-            gradients = [value.grad.flatten() for value in self.parameters() if value.grad is not None]
-            self._require_finite("gradient", torch.cat(gradients))
+            self._require_finite("gradient", norm)
+        values = {"train/gradient_norm": norm}
+        for index, group in enumerate(optimizer.param_groups):
+            if group["params"]:
+                is_for_scalars = index == 0 and isinstance(optimizer, Soap)
+                values.setdefault("train/scalar_lr" if is_for_scalars else "train/lr", group["lr"])
+        self.log_dict(values, batch_size=1)
 
     def on_validation_epoch_start(self) -> None:
         self.scores.restart()
@@ -148,20 +176,25 @@ class TrainingModule(LightningModule):
         measurement = measure_for(network, scan, real=self.real)
         # All planes of a series or a volume get the same scale.
         scale = measurement.scale.reshape(scan.count, -1).amax(1)
-        if not network.has_own_forward:
-            images = [output_image(image, measurement) for image in network.solutions(measurement, tail)]
-        elif scan.geometry == Geometry():
-            images = [network(scan.kspace, scan.mask, scan.maps, self.real)]
-        else:
-            refuse_own_forward(network)
-        return [self.loss(image, sample, scale) for image in images]
+        images = self._checked(outputs_of(network, scan, measurement, tail))
+        # A user's own steps can write anything outside the coil maps, and the scores count those pixels.
+        within_maps = not (takes_measurement(network) or isinstance(network, HybridNetwork))
+        return [self.loss(image, sample, scale, within_maps=within_maps) for image in images]
 
     def _held_out_losses(self, sample: Sample, tail: int, rng: np.random.Generator) -> list[Tensor]:
-        scan, _ = arranged(sample.scan, self.network.image_axes)
+        scan, _ = arranged(sample.scan, axes_of(self.network))
         split = HeldOutSplit(self.network, scan, held_out(scan, self.loss.held_out, rng), real=self.real)
         count = split.unseen.counts.clamp_min(1) * split.unseen.coils
-        solutions = self.network.solutions(split.measurement, tail)
-        return [self.loss.of_squares(split.squares(image), count) for image in solutions]
+        images = self._checked(images_of(self.network, split.measurement, tail))
+        return [self.loss.of_squares(split.squares(image), count) for image in images]
+
+    def _checked(self, images: list[Tensor]) -> list[Tensor]:
+        if not is_transparent(self.network):
+            name = type(self.network).__name__
+            self._require_finite(f"image of {name}", images[0])
+            if torch.is_grad_enabled() and not images[0].requires_grad:
+                raise InputError(f"the image of {name} has no gradient: compute it from the parameters, with PyTorch")
+        return images
 
     def _progress(self) -> float:
         """By the limit that is nearest: of steps, of epochs or of time."""
@@ -179,7 +212,16 @@ class TrainingModule(LightningModule):
 
     def _require_finite(self, what: str, values: Tensor) -> None:
         if not values.isfinite().all():
+            advice = " and optimizer.scalar_lr, or keep model.bounded=true" if is_transparent(self.network) else ""
             raise InputError(
                 f"the {what} is not finite at step {self.global_step}; the checkpoints written so far are whole. "
-                "Lower optimizer.lr and optimizer.scalar_lr, or keep model.bounded=true"
+                f"Lower optimizer.lr{advice}"
             )
+
+
+@contextmanager
+def _seeded(numbers: list[int], device: torch.device) -> Iterator[None]:
+    """PyTorch's random numbers in the block follow from these alone, so that a resumed run repeats its dropout."""
+    with torch.random.fork_rng(devices=[] if device.type == "cpu" else [device], device_type=device.type):
+        torch.manual_seed(int(np.random.default_rng(numbers).integers(2**63)))
+        yield

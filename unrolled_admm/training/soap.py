@@ -6,12 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled_admm.operators.arithmetic import as_real
+
 _RENEW_EVERY = 10  # steps between eigendecompositions
+_LONGEST_AXIS = 1024  # a longer one is not rotated: its covariance would cost more than the rest of the step
 
 
-def _rotated(values: Tensor, bases: list[Tensor], *, back: bool = False) -> Tensor:
+def _rotated(values: Tensor, bases: list[Tensor | None], *, back: bool = False) -> Tensor:
     for basis in bases:  # each product moves the first axis to the end
-        values = torch.tensordot(values, basis, ([0], [int(back)]))
+        values = values.movedim(0, -1) if basis is None else torch.tensordot(values, basis, ([0], [int(back)]))
     return values
 
 
@@ -25,8 +28,14 @@ def _eigenbasis(covariance: Tensor) -> Tensor:
     )
 
 
+def _with_three_axes(values: Tensor) -> Tensor:
+    """Outputs, inputs, and all the rest. The two parts of a complex number belong to the rest."""
+    lengths = (*values.shape, 1, 1)
+    return as_real(values).reshape(*lengths[:2], -1)
+
+
 class Soap(torch.optim.AdamW):
-    """AdamW, but in a rotated basis for groups with `rotate=True`, whose tensors need three axes or more."""
+    """AdamW, but in a rotated basis for groups with `rotate=True`."""
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         super().__init__(groups, betas=(0.9, 0.99), foreach=True, weight_decay=0.0)
@@ -37,8 +46,8 @@ class Soap(torch.optim.AdamW):
         groups = self.param_groups
         for group in groups:
             for weights in group["params"] if group.get("rotate") else ():
-                if weights.grad is not None:
-                    self._rotated_step(weights, weights.grad.reshape(*weights.shape[:2], -1), group)
+                if weights.grad is not None and weights.numel():
+                    self._rotated_step(weights, _with_three_axes(weights.grad), group)
         self.param_groups = [group for group in groups if not group.get("rotate")]
         try:
             super().step()
@@ -51,16 +60,20 @@ class Soap(torch.optim.AdamW):
         state, (first, second) = self.state[weights], group["betas"]
         if not state:
             state.update(step=torch.tensor(0.0), mean=torch.zeros_like(gradient), squares=torch.zeros_like(gradient))
-            state["covariances"] = [gradient.new_zeros(size, size) for size in gradient.shape]
+            state["covariances"] = [
+                gradient.new_zeros(size, size) if size <= _LONGEST_AXIS else None for size in gradient.shape
+            ]
         step = int(state["step"].add_(1))
         for axis, covariance in enumerate(state["covariances"]):
-            rows = gradient.movedim(axis, 0).flatten(1)
-            covariance.lerp_(rows @ rows.T, 1 - second)
+            if covariance is not None:
+                rows = gradient.movedim(axis, 0).flatten(1)
+                covariance.lerp_(rows @ rows.T, 1 - second)
         if step < _RENEW_EVERY or step % _RENEW_EVERY == 0:
-            state["bases"] = [_eigenbasis(covariance) for covariance in state["covariances"]]
+            state["bases"] = [None if each is None else _eigenbasis(each) for each in state["covariances"]]
         state["mean"].lerp_(gradient, 1 - first)
         state["squares"].lerp_(_rotated(gradient, state["bases"]).square(), 1 - second)
         direction = _rotated(state["mean"], state["bases"]) / (state["squares"].sqrt() + 1e-9)
         rate = group["lr"] * (1 - second**step) ** 0.5 / (1 - first**step)
-        weights.mul_(1 - group["lr"] * group["weight_decay"])
-        weights.sub_(_rotated(direction, state["bases"], back=True).reshape(weights.shape), alpha=rate)
+        parts = torch.view_as_real(weights) if weights.is_complex() else weights
+        parts.mul_(1 - group["lr"] * group["weight_decay"])
+        parts.sub_(_rotated(direction, state["bases"], back=True).reshape(parts.shape), alpha=rate)

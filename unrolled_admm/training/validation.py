@@ -5,14 +5,15 @@ from collections import defaultdict
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrolled_admm.data.datasets import ValidationSlice
 from unrolled_admm.data.reference import scored_statistics
+from unrolled_admm.models.interface import axes_of, evaluating
 from unrolled_admm.models.loading import load_model
-from unrolled_admm.models.network import Network
 from unrolled_admm.models.self_supervision import HeldOutSplit
 from unrolled_admm.mri.cropping import Crop
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.scale import divided, largest_part
 from unrolled_admm.mri.volumes import arranged
@@ -39,10 +40,10 @@ class Scores:
     def restart(self) -> None:
         self.rows["val"] = {}
 
-    def add(self, network: Network, item: ValidationSlice, *, repeats: bool = True) -> None:
+    def add(self, network: nn.Module, item: ValidationSlice, *, repeats: bool = True) -> None:
         """Score a slice. It `repeats` if the same volume and index always give the same data."""
         place = item.volume, item.position
-        with full_precision(item.scan.kspace), torch.no_grad():
+        with full_precision(item.scan.kspace), torch.no_grad(), evaluating(network):
             self.rows["val"][place] = self._rows(network, item)
             if not (repeats and place in self.rows["classical"]):
                 self.rows["classical"][place] = self._rows(load_model("classical"), item)
@@ -64,20 +65,26 @@ class Scores:
                 means[f"{name}/held_out"] = sum(decibels) / len(decibels) if decibels else math.nan
         return means
 
-    def _rows(self, network: Network, item: ValidationSlice) -> dict[str, Tensor]:
+    def _rows(self, network: nn.Module, item: ValidationSlice) -> dict[str, Tensor]:
         rows, scan = {}, item.scan
         if item.target is not None:
-            crop = Crop.to_target(item.target, scan.geometry.planes, scan.geometry.depth)
-            image = solve_all(from_arrays(scan, crop=crop), network, Options(real=self.real)).image
+            image = reconstructed(network, scan, item.target, real=self.real)
             rows["image"] = scored_statistics(image, item.target, item.peak, item.window)
         if self.self_supervised:
             scale = largest_part(scan.kspace[None])
-            scan, _ = arranged(scan._replace(kspace=divided(scan.kspace, scale)), network.image_axes)
+            scan, _ = arranged(scan._replace(kspace=divided(scan.kspace, scale)), axes_of(network))
             hidden = held_out(scan, _HELD_OUT_SHARE, np.random.default_rng([item.volume, item.position]))
             split = HeldOutSplit(network, scan, hidden, real=self.real)
             sums = torch.stack([split.error().sum(), energy(split.unseen.pack(scan.kspace)).sum()])
             rows["held_out"] = sums.cpu().double()[None] * float(scale) ** 2
         return rows
+
+
+def reconstructed(network: nn.Module, scan: Arrays, target: Tensor | None, *, real: bool) -> Tensor:
+    """The planes that eval.py would give, cropped like the target."""
+    crop = None if target is None else Crop.to_target(target, scan.count * scan.geometry.planes, scan.geometry.depth)
+    with full_precision(scan.kspace):
+        return solve_all(from_arrays(scan, crop=crop), network, Options(real=real)).image
 
 
 def _by_volume(rows: Rows, kind: str) -> list[Tensor]:

@@ -10,20 +10,21 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unrolled_admm.cli.options.arguments import key_of, parsed, text_of
 from unrolled_admm.cli.options.config_files import CHOOSING_KEYS
-from unrolled_admm.cli.options.defaults import model_defaults
+from unrolled_admm.cli.options.defaults import model_defaults, model_names
 from unrolled_admm.cli.options.entries import SAMPLINGS, Entries
 from unrolled_admm.cli.options.interpolation import for_omegaconf
 from unrolled_admm.cli.options.job import NAME_KEYS, Command, Job
 from unrolled_admm.cli.options.printed_models import without_placeholders, without_replaced_model
 from unrolled_admm.errors import InputError
-from unrolled_admm.models.presets import PRESETS, SHIPPED
+from unrolled_admm.models.presets import PRESETS
+from unrolled_admm.models.registry import MODELS
 from unrolled_admm.mri.sampling.masks import MaskConfig
 from unrolled_admm.options import flatten, refuse_unknown
 
 # Keys may be added under these, with `+key=value` or in a file. The dataclasses that take them check them.
 _OPEN = ("model.", "mask.", "experiment.cases.")
 # Under these they need no `+`.
-_FREE = ("trainer.", "model.regularizer.", "model.learn.", "model.rules.", "mask.options.")
+_FREE = ("trainer.", "model.regularizer.", "model.learn.", "model.rules.", "model.options.", "mask.options.")
 
 
 def compose_job(command: Command, entries: Entries, overrides: list[str], stored: Mapping[str, Any]) -> Job:
@@ -56,6 +57,8 @@ def compose_job(command: Command, entries: Entries, overrides: list[str], stored
         if config.get(key) is not None and "model" in direct:
             hint = "" if key in direct else f", or ~{key}"
             raise InputError(f"model= and {key}= both choose the model; give only one{hint}")
+    if config["model"]["name"] in MODELS:
+        _drop_keys_of_networks(config["model"], by_user)
     removed = [key for key, word in words.items() if word.startswith("~")]
     found = dict(flatten(config))
     defaults = dict(flatten(tree)) | {f"{group}.kind": None for group in SAMPLINGS}
@@ -108,7 +111,7 @@ def _still_wanted(
     values = _outside(without_placeholders(dict(stored)), [*replaced, *_emptied(typed)])
     values = {key: value for key, value in values.items() if key not in typed}
     for key in command.model_keys:
-        if values.get("model") in [*PRESETS, *SHIPPED] and {**values, **typed}.get(key) is not None:
+        if values.get("model") in model_names() and {**values, **typed}.get(key) is not None:
             values = without_replaced_model(values, key)
     return values
 
@@ -118,7 +121,7 @@ def _resolve(
 ) -> dict[str, Any]:
     """The `tree` of the chosen entries with all values put in, and each `${...}` replaced."""
     name, *kinds = (dict(flatten(tree)).get(key) for key in ("model.name", *(f"{group}.kind" for group in SAMPLINGS)))
-    if name not in (*PRESETS, *SHIPPED):
+    if name not in model_names():
         raise InputError("a model of your own must start from a preset, such as `defaults: [learned_regularizer]`")
     samplings = (
         entries.choice(group, f"{group}={kind or 'none'}") for group, kind in zip(SAMPLINGS, kinds, strict=True)
@@ -193,11 +196,20 @@ def _drop_unlisted_cases(config: DictConfig, keys: Collection[str]) -> None:
         config.experiment.cases = {name: case for name, case in config.experiment.cases.items() if name in listed}
 
 
+def _drop_keys_of_networks(model: dict[str, Any], by_user: Collection[str]) -> None:
+    """The package's recipes set keys of a `Network`. A registered model has only its options."""
+    for name in [name for name in model if name not in ("name", "options")]:
+        if any(f"{key}.".startswith(f"model.{name}.") for key in by_user):
+            raise InputError(f"model.{name}: model={model['name']} has only the keys model.options.*")
+        del model[name]
+
+
 def _take_model_overrides(command: Command, config: dict[str, Any], named: Collection[str]) -> dict[str, Any]:
     """Find the overrides. Unless a preset is the model, they replace its values in `config`, which would be false."""
     values = dict(config["model"])
     name = values.pop("name")
-    refuse_unknown(values, defaults := model_defaults(name), prefix="model.")
+    defaults = model_defaults(name)
+    refuse_unknown(values, [*defaults, "options"], prefix="model.")  # a checkpoint may hold a registered model
 
     def set_by_user(found: dict[str, Any], usual: Any, prefix: str) -> dict[str, Any]:
         kept = {}
@@ -212,6 +224,6 @@ def _take_model_overrides(command: Command, config: dict[str, Any], named: Colle
     overrides = set_by_user(values, defaults, "model.")
     if any(config.get(key) is not None for key in command.model_keys):
         config["model"] = dict(overrides)
-    elif name not in PRESETS:
+    elif name not in PRESETS and name not in MODELS:
         config["model"] = {"name": name, **overrides}
     return overrides

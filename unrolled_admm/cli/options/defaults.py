@@ -12,6 +12,7 @@ from unrolled_admm import conf
 from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
 from unrolled_admm.io import ReadOptions
 from unrolled_admm.models.presets import PRESETS, SHIPPED
+from unrolled_admm.models.registry import MODELS
 from unrolled_admm.mri.sampling.masks import MASK_ARGUMENTS, MASK_KINDS, MASKS, MaskConfig
 from unrolled_admm.mri.sampling.trajectories import TRAJECTORY_KINDS, TrajectoryConfig
 from unrolled_admm.plugins import option_defaults
@@ -33,11 +34,18 @@ def groups(folder: Path | None = None) -> dict[str, list[str]]:
 
 def parts() -> tuple[Any, ...]:
     """The plug-ins and the presets that the entries depend on."""
-    return tuple(MASKS.items()), tuple(LOSSES), repr(PRESETS)
+    return tuple(MASKS.items()), tuple(LOSSES), tuple(MODELS.items()), repr(PRESETS)
+
+
+def model_names() -> list[str]:
+    """The presets, the shipped weights and the plug-ins' models."""
+    return [*PRESETS, *SHIPPED, *MODELS]
 
 
 def model_defaults(name: object) -> dict[str, Any]:
-    """A preset's values. Those of shipped weights are in their checkpoint, and are all None here."""
+    """A preset's values, or a plug-in's options. Those of shipped weights are in their file, and None here."""
+    if name in MODELS:
+        return {"options": option_defaults(MODELS[str(name)], skip=0)}
     return PRESETS[name].to_dict() if name in PRESETS else dict.fromkeys(PRESETS["classical"].to_dict())
 
 
@@ -45,7 +53,7 @@ def model_defaults(name: object) -> dict[str, Any]:
 def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
     """Hand the entries to Hydra."""
     store = ConfigStore.instance()
-    own_masks, own_losses, _ = plugged_in
+    own_masks, own_losses, *_ = plugged_in
     acquisition = {
         key: value for key, value in _defaults(AcquisitionConfig).items() if key not in ("mask", "trajectory")
     }
@@ -62,7 +70,7 @@ def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
             **_defaults(MaskConfig, kind),
             "options": option_defaults(draw, skip=MASK_ARGUMENTS),
         }
-    models = {name: {"name": name, **model_defaults(name)} for name in (*PRESETS, *SHIPPED)}
+    models = {name: {"name": name, **model_defaults(name)} for name in model_names()}
     paths = {kind: {"kind": kind, **_defaults(TrajectoryConfig)} for kind in TRAJECTORY_KINDS} | {
         "none": {"kind": None}
     }

@@ -60,7 +60,7 @@ class Entries:
             return f"{group}=none" if group in SAMPLINGS else None
         if name not in names:
             hints = {
-                "model": "; a file goes in checkpoint=",
+                "model": "; a file goes in checkpoint=, and code in --plugin",
                 "mask": "; a file goes in mask_file=, code in --plugin, and spokes or spirals in trajectory=",
                 "trajectory": "; a file goes in trajectory_file=",
             }

@@ -10,7 +10,7 @@ from unrolled_admm.cli.options.job import Command, Job, Outcome
 _BY_EPOCHS = ("max_epochs", "limit_train_batches", "overfit_batches", "val_check_interval", "check_val_every_n_epoch")
 
 HELP = """
-Train the layers on a folder of scans.
+Train a model on a folder of scans.
 
 Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
 
@@ -22,7 +22,8 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
   data.root=DIR    holds train/ and val/, or fastMRI's own folder names
   output=DIR       gets best.ckpt, last.ckpt and TensorBoard events [outputs/train/<time>]
   model=NAME       learned_scalars [default] or learned_regularizer; change a value with,
-                   say, model.layers=20 or model.learn.sigma=shared
+                   say, model.layers=20 or model.learn.sigma=shared. Or the name of your own model,
+                   with --plugin FILE and model.options.KEY=VALUE
   mask=KIND        as in eval.py [random];  or mask_file=FILE, or trajectory=KIND
   init=FILE        start from a checkpoint, or from `pretrained`
   objective=self_supervised   train on undersampled scans, with no reference
@@ -33,7 +34,7 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
 
   --config FILE    read options from a YAML file
   --config-dir DIR more entries for recipe=, model= and mask=, in DIR/recipe/ and so on
-  --plugin FILE    import your own weight model, loss or mask
+  --plugin FILE    import your own model, weight model, loss or mask
   --cfg job        print every option with its value, and stop
   -m, --multirun   one job for each combination of a,b values, in DIR/0, DIR/1, ...
                    hydra/launcher=joblib or submitit_slurm spreads them; hydra/sweeper=optuna searches

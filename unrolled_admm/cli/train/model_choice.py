@@ -6,14 +6,17 @@ stored model if it has the same names, and if the values that the user wrote agr
 
 from typing import Any
 
+from torch import nn
+
 from unrolled_admm.cli.options.job import Job
-from unrolled_admm.models.config import ModelConfig
+from unrolled_admm.models.description import keys_of
+from unrolled_admm.models.interface import config_of
 from unrolled_admm.models.loading import grown_model, load_model
-from unrolled_admm.models.network import Network
+from unrolled_admm.models.registry import registration_of
 from unrolled_admm.options import flatten
 
 
-def new_network(job: Job) -> Network:
+def new_network(job: Job) -> nn.Module:
     """The network with which a new run starts."""
     return _load(job, **job.model_overrides)
 
@@ -29,27 +32,35 @@ def origin_of(job: Job) -> str:
     return " ".join(f"{key}={name}" for key, name in names.items() if name)
 
 
-def model_difference(job: Job, stored: ModelConfig, origin: str | None) -> str | None:
+def model_difference(job: Job, stored: nn.Module, origin: str | None) -> str | None:
     """How the stored model differs from the one that the job asks for. The first two releases stored no `origin`."""
-    values = dict(flatten(stored.to_dict(), "model."))
+    values = dict(flatten(keys_of(stored), "model."))
     written = tuple(f"{key}." for key in job.given if key.startswith("model."))
     for key, value in flatten(job.model_overrides, "model."):
-        if f"{key}.".startswith(written) and values.get(key, ...) != value:
+        if f"{key}.".startswith(written) and _listed(values.get(key, ...)) != value:
             return f"it does not have {key}={value}"
     if origin is None:
         return None if _is_same_kind(job, stored) else f"it is not of {origin_of(job)}"
-    if origin == origin_of(job) or new_network(job).config == stored:
+    if origin == origin_of(job) or keys_of(new_network(job)) == keys_of(stored):
         return None
     return f"it was started with {origin}, not {origin_of(job)}"
 
 
-def _is_same_kind(job: Job, stored: ModelConfig) -> bool:
+def _is_same_kind(job: Job, stored: nn.Module) -> bool:
     """Whether both have a learned regulariser, or neither. That tells the presets apart, whatever their values."""
-    regularizer = job.model_overrides.get("regularizer", _load(job).config.regularizer)
-    return (regularizer is None) == (stored.regularizer is None)
+    asked = new_network(job) if registration_of(stored) else _load(job)
+    if registration_of(asked) or registration_of(stored):
+        return keys_of(asked) == keys_of(stored)
+    regularizer = job.model_overrides.get("regularizer", config_of(asked).regularizer)
+    return (regularizer is None) == (config_of(stored).regularizer is None)
 
 
-def _load(job: Job, **overrides: Any) -> Network:
+def _listed(value: Any) -> Any:
+    """A default may be a tuple, and the command gives lists."""
+    return [_listed(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def _load(job: Job, **overrides: Any) -> nn.Module:
     options = job.config
     load = grown_model if options["grow"] else load_model
     return load(options["init"] or options["model"]["name"], real=options["real"], **overrides)

@@ -7,13 +7,14 @@ import zlib
 from itertools import count
 from pathlib import Path
 
+from torch import nn
+
 from unrolled_admm.cli import signals
 from unrolled_admm.cli.options.job import Job
 from unrolled_admm.cli.ranks import launched_job, slurm_job
 from unrolled_admm.cli.train.model_choice import model_difference
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.checkpoint import read_checkpoint
-from unrolled_admm.models.network import Network
 from unrolled_admm.report.terminal import say
 from unrolled_admm.training.checkpoints import Interrupted, stored_state
 
@@ -35,7 +36,7 @@ def stored_run(job: Job) -> Path | None:
     return last if job.config["resume"] or _is_requeued(job, last) else None
 
 
-def checkpoint_to_resume(job: Job, network: Network, monitor: str) -> Path | None:
+def checkpoint_to_resume(job: Job, network: nn.Module, monitor: str) -> Path | None:
     """last.ckpt, which holds `network`, or None for a new run. An earlier run in the folder is never overwritten."""
     output = Path(job.config["output"])
     last = stored_run(job)
@@ -47,7 +48,7 @@ def checkpoint_to_resume(job: Job, network: Network, monitor: str) -> Path | Non
             _set_aside(best)
         return None
     stored = read_checkpoint(last)
-    difference = model_difference(job, network.config, stored_state(stored).get("origin"))
+    difference = model_difference(job, network, stored_state(stored).get("origin"))
     if difference:
         raise InputError(f"{last}: holds another model: {difference}; resume with the options that started the run")
     if "optimizer_states" not in stored:

@@ -22,6 +22,7 @@ from unrolled_admm.data.phantoms import write_data_set
 from unrolled_admm.errors import InputError
 from unrolled_admm.io.atomic import write_error
 from unrolled_admm.models.checkpoint import load_checkpoint
+from unrolled_admm.models.network import Network
 from unrolled_admm.plugins import load_plugin
 from unrolled_admm.training.checkpoints import Checkpoints, Interrupted
 from unrolled_admm.training.data_module import DataModule
@@ -53,7 +54,15 @@ def _module(job: Job) -> TrainingModule:
     options = job.config
     last = stored_run(job)
     network = load_checkpoint(last) if last else new_network(job)
-    network.activation_checkpointing = bool(options["trainer"]["activation_checkpointing"])
+    if options["trainer"]["activation_checkpointing"]:
+        stacks = [each for each in network.modules() if isinstance(each, Network)]
+        if not stacks:
+            raise InputError(
+                f"trainer.activation_checkpointing is for the package's layers, and {type(network).__name__} has none: "
+                "use torch.utils.checkpoint in its forward"
+            )
+        for stack in stacks:
+            stack.activation_checkpointing = True
     return TrainingModule(network, **{key: options[key] for key in ("loss", "optimizer", "objective", "real")})
 
 
@@ -82,6 +91,7 @@ def _prepare(job: Job, module: TrainingModule, data: DataModule) -> Path | None:
     if not options["data"]["root"]:
         write_data_set(Path(str(data.config.root)))
     describe_data(data)
+    module.shape_lazy_modules(data)
     describe_model(job, module)
     return last
 

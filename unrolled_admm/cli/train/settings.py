@@ -80,5 +80,5 @@ def trainer_arguments(keys: Mapping[str, Any]) -> dict[str, Any]:
     if (precision := _PRECISIONS.get(precision, precision)) not in _PRECISIONS.values():
         raise InputError(f"trainer.precision={precision}: must be one of {', '.join(_PRECISIONS.values())}")
     if str(given.get("strategy")).startswith(("fsdp", "deepspeed")):
-        raise InputError(f"trainer.strategy={given['strategy']}: these models are too small to shard; use ddp")
+        raise InputError(f"trainer.strategy={given['strategy']}: the command does not shard a model; use ddp")
     return given | {"precision": precision}

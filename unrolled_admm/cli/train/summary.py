@@ -8,6 +8,9 @@ from typing import Any
 
 from unrolled_admm.cli.options.job import Job
 from unrolled_admm.cli.train.settings import loggers_of
+from unrolled_admm.models.network import Network
+from unrolled_admm.models.parameters import count_parameters
+from unrolled_admm.models.registry import registration_of
 from unrolled_admm.report.terminal import say, shown
 from unrolled_admm.training.checkpoints import Checkpoints
 from unrolled_admm.training.data_module import DataModule
@@ -33,11 +36,18 @@ def describe_data(data: DataModule) -> None:
 
 def describe_model(job: Job, module: TrainingModule) -> None:
     """A line for the model, and one for the loss."""
-    options, config = job.config, module.network.config
-    name = f"from {options['init']}" if options["init"] else options["model"]["name"]
-    weights = f"the weight model {config.regularizer.name}" if config.regularizer else "a fixed wavelet"
-    count = sum(value.numel() for value in module.network.parameters())
-    say(f"Model: {name}, {config.layers} layers of {config.algorithm} with {weights}; {count:,} parameters")
+    options, model = job.config, module.network
+    words = [f"from {options['init']}" if options["init"] else options["model"]["name"]]
+    if registration := registration_of(model):
+        arguments = ", ".join(f"{key}={value!r}" for key, value in registration.options.items())
+        words.append(f"{type(model).__name__}({arguments})")
+    if isinstance(model, Network):
+        config = model.config
+        weights = f"the weight model {config.regularizer.name}" if config.regularizer else "a fixed wavelet"
+        words.append(f"{config.layers} layers of {config.algorithm} with {weights}")
+    count, trainable = count_parameters(model), count_parameters(model, trainable=True)
+    share = f", of which {trainable:,} are trained" if trainable < count else ""
+    say(f"Model: {', '.join(words)}; {count:,} parameters{share}")
     terms = " + ".join(f"{weight:g} × {term}" for term, weight in module.loss.terms.items())
     hidden = f"on {100 * module.loss.held_out:g} % of the samples, which are hidden"
     say(f"Loss: {terms}, {hidden if module.self_supervised else 'against the reference'}")
@@ -55,9 +65,8 @@ def report_end(job: Job, trainer: Any, module: TrainingModule, data: DataModule)
         score = f"{checkpoints.best:.2f} dB" + " on held-out samples" * module.self_supervised
         say(f"best.ckpt: step {checkpoints.best_step}, {score}")
         if (lack := float(baseline) - checkpoints.best) > 0:
-            say(
-                f"warning: that is {lack:.2f} dB below model=classical; train for longer, or start from init=pretrained"
-            )
+            advice = "" if registration_of(module.network) else ", or start from init=pretrained"
+            say(f"warning: that is {lack:.2f} dB below model=classical; train for longer{advice}")
     say()
     say("Next:")
     for command in _next_commands(job, output, data):
