@@ -12,8 +12,9 @@ BASE = np.array([20.0, 45, 31, 27, 38, 24, 33])  # scans differ far more than mo
 GAINS = np.arange(1, 8) / 10
 
 
-def model(label, psnr, failed=(), threads=1):
+def model(label, psnr, failed=(), threads=1, sets=2):
     shared = {"parameters": 3, "seconds": 1.0, "maps_seconds": 0.0, "device": "cpu", "threads": threads}
+    shared["slices"] = {"map_sets": [1, sets]}
     scans = {f"s{at}": shared | ({} if value is None else {"psnr": value}) for at, value in enumerate(psnr)}
     return ModelResults(label, label, {k: v for k, v in scans.items() if k not in failed}, dict.fromkeys(failed, "no"))
 
@@ -37,7 +38,7 @@ def test_every_mean_is_over_the_same_scans(capsys):
     models = [
         model("a", [*BASE, None]),
         model("b", [*(BASE + GAINS), None], failed=["s1"]),
-        model("c", [*(BASE - GAINS), None], threads=2),
+        model("c", [*(BASE - GAINS), None], threads=2, sets=1),
         model("d", [], failed=everything),
     ]
     summary = summarise(models)
@@ -48,6 +49,7 @@ def test_every_mean_is_over_the_same_scans(capsys):
     print_models(summary, models, with_error_map=False)
     said = capsys.readouterr().out
     expected = ["28.83 ± 6.49", "0.0625", "d failed on every scan", "failed there: s1.", "1 of 7 scan(s) have no ref"]
+    assert [line.split()[0] for line in said.splitlines() if "one set of coil maps" in line] == ["c"]
     assert [text for text in (*expected, "against a, on 6 pairs", "Holm", "not comparable") if text not in said] == []
 
 

@@ -59,9 +59,12 @@ def print_models(summary: Mapping[str, Any], models: Sequence[ModelResults], *, 
     title = f"Comparison on {count} scan(s)" + (": mean ± standard deviation" if count > 1 else "")
     print_table(title, [*headings, "Time, s"], list(zip(*columns.values(), strict=True)))
     say()
-    for line in (*_left_out(summary, models), *_test(summary, models, was_made="p" in headings)):
-        say(line)
-    for line in _time(summary["paired"], models, with_error_map=with_error_map):
+    for line in (
+        *_left_out(summary, models),
+        *_test(summary, models, was_made="p" in headings),
+        *_fewer_maps(summary["paired"], models),
+        *_time(summary["paired"], models, with_error_map=with_error_map),
+    ):
         say(line)
 
 
@@ -95,6 +98,16 @@ def _test(summary: Mapping[str, Any], models: Sequence[ModelResults], *, was_mad
         yield f"p: two-sided Wilcoxon signed-rank test against {models[0].label}, on {pairs} pairs of scans{corrected}."
     elif pairs and models[0].scans:
         yield f"No p-value: the test needs {FEWEST_PAIRS} scans on which the models differ. Slices do not count apart."
+
+
+def _fewer_maps(paired: Sequence[str], models: Sequence[ModelResults]) -> Iterator[str]:
+    """A user's model takes only the first set of coil maps, unless it declares more."""
+    working = [model for model in models if model.scans]
+    sets = [[max(model.scans[name]["slices"]["map_sets"]) for name in paired] for model in working]
+    most = list(map(max, zip(*sets, strict=True)))
+    for model, own in zip(working, sets, strict=True):
+        if own != most:
+            yield f"{model.label} took one set of coil maps where others took two; map_sets=1 gives one to all."
 
 
 def _time(paired: Sequence[str], models: Sequence[ModelResults], *, with_error_map: bool) -> Iterator[str]:

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import torch
+from torch.nn.parameter import is_lazy
 
 from unrolled_admm.io.failures import reading
+from unrolled_admm.plugins import is_storable
 
 
 def files_checksum(paths: Iterable[Path]) -> str:
@@ -20,10 +22,12 @@ def files_checksum(paths: Iterable[Path]) -> str:
 
 
 def weights_checksum(model: torch.nn.Module) -> str:
-    """Of every tensor that a checkpoint would hold."""
+    """Of all that a checkpoint would hold."""
     total = 0
     for value in model.state_dict().values():
-        if isinstance(value, torch.Tensor):
+        if is_storable(value):  # a module's extra state
+            total = zlib.crc32(ascii(value).encode(), total)
+        elif isinstance(value, torch.Tensor) and not is_lazy(value):
             # As bytes, because NumPy lacks some of PyTorch's types.
             stored = value.cpu().resolve_conj().contiguous().flatten().view(torch.uint8)
             total = zlib.crc32(stored.numpy().tobytes(), total)

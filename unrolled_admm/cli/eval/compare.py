@@ -21,6 +21,7 @@ from unrolled_admm.cli.options.job import Job, Outcome
 from unrolled_admm.data.acquisition import Acquisition
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import refuse_overwrite
+from unrolled_admm.models.parameters import count_parameters
 from unrolled_admm.reconstruction.scheduler import check_memory
 from unrolled_admm.reconstruction.source import Source
 from unrolled_admm.report.model_table import print_models, write_rows
@@ -103,7 +104,7 @@ class _ComparedModel(Evaluation):
             )
         scored.record |= {
             "maps_seconds": self._shared.maps_seconds,
-            "parameters": sum(each.numel() * (2 if each.is_complex() else 1) for each in module.parameters()),
+            "parameters": count_parameters(module),
             "device": torch.device(self.settings.device).type,
             "threads": torch.get_num_threads(),
         }

@@ -74,7 +74,7 @@ def _entry(keys: dict[str, Any], label: str, folder: Path, job: Job, settings: S
     source = text if text.isidentifier() else Path(os.path.expanduser(text))  # noqa: PTH111 (never raises)
     own = {key: keys[key] for key in _OWN_KEYS if key in keys}
     overrides = OmegaConf.create()
-    if isinstance(source, str) and needs_scaling(source, settings.input):
+    if needs_scaling(text, settings.input):
         overrides.normalise = True
     typed = ((key.removeprefix("model."), value) for key, value in keys.items() if key.startswith("model."))
     for key, value in (*flatten(job.model_overrides), *typed):

@@ -116,7 +116,7 @@ class Evaluation:
         if self.model.name != self.name:
             say(f"note: this run began when model={self.name} was {self.model.name}, and goes on with those weights")
         if self.model.is_untrained:
-            say(f"note: model={self.name} is untrained; checkpoint=FILE or model=pretrained has trained weights")
+            say(f"note: {self.prefix}model={self.name} is untrained; a checkpoint or pretrained has trained weights")
 
     def _score(
         self, acquisition: Acquisition, source: Source, outputs: Outputs, advance: Callable[[int], None]

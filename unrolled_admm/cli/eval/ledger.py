@@ -1,5 +1,6 @@
 """metrics.json while a run goes on. At any moment, each scan in it is described as its files are."""
 
+import json
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping
@@ -157,8 +158,10 @@ class Ledger:
         """Why the stored results are not this run's. A key that was added since they were stored is no reason."""
         if not all(isinstance(stored.get(key), dict) for key in ("config", "scans", "failed")):
             return "holds no results of scans"
-        ours = dict(flatten(self.config))
-        for key, value in flatten(stored["config"]):
+        ours = dict(flatten(json.loads(Encoded.of(self.config))))  # as the file has them: a tuple is a list
+        # A user's model may take any keywords, so there a new key does count.
+        options = dict.fromkeys(key for key in ours if key.startswith("model.options."))
+        for key, value in (options | dict(flatten(stored["config"]))).items():
             if key not in _FREE and ours.get(key) != value:
                 return f"holds results with {key}={value}, not {ours.get(key)}"
         if isinstance(stored.get("run"), dict) and not self._has_same_weights(stored["run"]):

@@ -12,9 +12,9 @@ from unrolled_admm.cli.eval.checksums import weights_checksum
 from unrolled_admm.cli.eval.settings import Settings
 from unrolled_admm.errors import InputError
 from unrolled_admm.models.adaptation import check_adaptable
-from unrolled_admm.models.interface import config_of, is_transparent, refuse_own_forward
+from unrolled_admm.models.description import keys_of
+from unrolled_admm.models.interface import axes_of, is_transparent, refuse_own_forward
 from unrolled_admm.models.loading import load_model
-from unrolled_admm.models.network import Network
 from unrolled_admm.models.presets import SHIPPED
 from unrolled_admm.models.series_weights import model_for_frames
 
@@ -61,8 +61,8 @@ class EvaluatedModel:
 
     @property
     def config(self) -> dict[str, Any]:
-        """The values of the model's keys."""
-        return config_of(self.module).to_dict()
+        """The values of the model's keys. A user's model has the name under which it is `registered`."""
+        return {"registered" if key == "name" else key: value for key, value in keys_of(self.module).items()}
 
     @property
     def is_untrained(self) -> bool:
@@ -73,10 +73,11 @@ class EvaluatedModel:
     def check(self, advice: str = "") -> None:
         """Refuse a model that cannot be loaded; or one that cannot serve the options, with this `advice`."""
         module, settings = self.module, self.settings
+        axes_of(module)  # refuses axes that do not exist
         try:
-            if (settings.iterations is not None or settings.converge or settings.adapt) and not is_transparent(module):
+            if (settings.iterations is not None or settings.converge) and not is_transparent(module):
                 refuse_own_forward(module)
-            if settings.adapt and isinstance(module, Network):
+            if settings.adapt:
                 check_adaptable(module)
         except InputError as error:
             raise InputError(f"{error}{advice}") from error
