@@ -245,12 +245,12 @@ def _view(acquisition: Acquisition, solved: Solved, plain: Tensor, rate: float, 
         trajectory=None if trajectory is None else trajectory.points[middle % len(trajectory.points)].numpy(),
         phase=stack(result.image.angle()) if with_phase else None,
         error_map=None if result.error_map is None else stack(result.error_map),
-        maps=_middle_maps(acquisition, batch.scan),
+        maps=_middle_maps(acquisition, batch.scan, max(result.map_sets)),
     )
 
 
-def _middle_maps(acquisition: Acquisition, scan: Arrays) -> np.ndarray | None:
-    """The cropped coil maps (sets, C, h, w) of the middle plane of one problem."""
+def _middle_maps(acquisition: Acquisition, scan: Arrays, used: int) -> np.ndarray | None:
+    """The cropped coil maps (sets, C, h, w) of the middle plane of one problem, of which the model `used` so many."""
     if scan.kspace.shape[1] == 1:
         return None
     middle = slice(scan.geometry.depth // 2, scan.geometry.depth // 2 + 1)
@@ -260,4 +260,4 @@ def _middle_maps(acquisition: Acquisition, scan: Arrays) -> np.ndarray | None:
     else:
         maps = scan.maps[middle]
     sets = maps.reshape(-1, *maps.shape[-3:])
-    return crop_centre(sets[: set_counts(maps, 1)[0]], acquisition.reference.shape).numpy()
+    return crop_centre(sets[: min(set_counts(maps, 1)[0], used)], acquisition.reference.shape).numpy()
