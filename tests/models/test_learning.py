@@ -32,8 +32,9 @@ def test_untrained_network_is_the_fixed_solver(algorithm, sharing):
 
 
 @each_algorithm
-def test_gradients_are_alive_at_the_papers_values(algorithm):
-    network = load_model("learned_scalars", algorithm=algorithm, layers=5)
+def test_gradients_are_alive_at_the_start(algorithm):
+    # With coil_noise, γ is the larger of two terms, and only that one gets a gradient.
+    network = load_model("learned_scalars", algorithm=algorithm, layers=5, coil_noise=None)
     loss(network, *scan(coils=2)).backward()
     gradients = {name: value.grad for name, value in network.named_parameters() if name.split(".")[1] == "2"}
     assert len(gradients) == 9

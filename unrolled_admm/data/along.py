@@ -1,7 +1,5 @@
 """Sampling Cartesian data along a generated trajectory."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +8,7 @@ from unrolled_admm.data.fields import log_uniform, white
 from unrolled_admm.data.simulation import with_noise
 from unrolled_admm.mri.fft import ifft2c
 from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
-from unrolled_admm.mri.nufft import Nufft
+from unrolled_admm.mri.nufft import sampled_along
 from unrolled_admm.mri.sampling.trajectories import TrajectoryConfig, make_trajectory
 
 
@@ -22,8 +20,7 @@ def generated(config: TrajectoryConfig, plane: tuple[int, int], geometry: Geomet
 
 def resampled(kspace: Tensor, trajectory: Trajectory, geometry: Geometry) -> Arrays:
     """The scan that this trajectory measures of the object with fully sampled k-space (N, C, H, W)."""
-    samples = Nufft.along(trajectory).sample(ifft2c(kspace))
-    samples = samples.unflatten(2, trajectory.points.shape[1:3]) / math.sqrt(math.prod(trajectory.shape))
+    samples = sampled_along(ifft2c(kspace), trajectory)
     everything = torch.ones(1, 1, samples.shape[-1], dtype=torch.bool)
     return Arrays(samples, everything, None, geometry._replace(trajectory=trajectory))
 

@@ -7,6 +7,9 @@ defaults:
 
 model:
   bounded: false
+  coil_noise: null
+  start: zero_filled
+  restore_samples: false
 
 mask:
   acceleration: [2, 2.5, 3, 4, 4, 4, 5, 5, 6, 8]
