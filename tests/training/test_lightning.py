@@ -106,7 +106,7 @@ def test_early_stopping_ends_a_run_for_good_unless_it_gets_more_patience(root, t
         ("trainer.limit_train_batches=0.01", "less than one"),
         ("trainer.limit_val_batches=0.01", "limit_val_batches"),
         ("trainer.devices=many", "trainer.*"),
-        ("logger=wandb", "tensorboard or csv"),
+        ("logger=paper", "tensorboard, csv, wandb, mlflow"),
         ("objective=none", "self_supervised"),
         ("early_stopping.patience=0", "at least 1"),
     ],

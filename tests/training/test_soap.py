@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from unrolled_admm.training.soap import Soap
@@ -35,3 +36,24 @@ def test_weight_decay_shrinks_weights_that_get_no_push():
     weights.grad = torch.zeros_like(weights)
     Soap([{"params": [weights], "rotate": True, "lr": 0.1, "weight_decay": 0.5}]).step()
     torch.testing.assert_close(weights, torch.full_like(weights, 0.95))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("shape", [(), (5,), (4, 3), (2, 1500), (3, 2, 2, 2, 2), (0, 3)], ids=str)
+def test_any_shape_and_type_descends_and_resumes(shape, dtype):
+    goal = torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+
+    def trained(stop):
+        weights = torch.nn.Parameter(torch.zeros_like(goal))
+        optimizer = Soap([{"params": [weights], "rotate": True, "bounded": True, "lr": 0.1}])
+        for step in range(20):
+            if step == stop:
+                state, optimizer = optimizer.state_dict(), Soap([{"params": [weights]}])
+                optimizer.load_state_dict(state)
+            optimizer.zero_grad()
+            (weights - goal).abs().square().sum().backward()
+            optimizer.step()
+        return weights.detach()
+
+    assert (trained(None) - goal).norm() <= 0.5 * goal.norm()
+    assert trained(12).equal(trained(None))

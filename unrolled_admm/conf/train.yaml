@@ -14,7 +14,7 @@ init: null  # start from this checkpoint's model and weights
 grow: false  # let model.* add layers or parts to that model
 real: false
 objective: supervised  # or self_supervised, for scans without a reference
-logger: tensorboard  # or csv, or a list of both
+logger: tensorboard  # or csv, wandb, mlflow, or a list of them
 
 early_stopping:
   patience: null  # validations without a gain; null never stops early

@@ -1,4 +1,4 @@
-"""What TensorBoard shows after each validation, beyond the scalars that the module logs."""
+"""What TensorBoard, W&B and MLflow show after each validation, beyond the scalars that the module logs."""
 
 import io
 from functools import partial
@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 from torchvision.utils import make_grid
@@ -31,18 +31,19 @@ _ROWS = 3
 class Dashboard(Callback):
     """Image grids, the scalars and the convergence against the layer index, and the learned filters and maps."""
 
-    def __init__(self, hyperparameters: dict[str, Any], logger: TensorBoardLogger) -> None:
-        self.hyperparameters, self.logger = hyperparameters, logger
+    def __init__(self, hyperparameters: dict[str, Any]) -> None:
+        self.hyperparameters = hyperparameters
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        if not trainer.is_global_zero:
+        board = next((each for each in trainer.loggers if isinstance(each, TensorBoardLogger)), None)
+        if board is None or not trainer.is_global_zero:
             return
-        self.logger.log_hyperparams(self.hyperparameters)
+        board.log_hyperparams(self.hyperparameters)
         # Lightning would declare the metrics by logging a made-up first value, which spoils their charts.
         flat = {
             key: value if isinstance(value, int | float) else str(value) for key, value in flatten(self.hyperparameters)
         }
-        names, writer = (*LOGGED_METRICS, *["held_out"] * module.self_supervised), self.logger.experiment
+        names, writer = (*LOGGED_METRICS, *["held_out"] * module.self_supervised), board.experiment
         for summary in hparams(flat, {f"val/{name}": 0 for name in names}):
             writer.file_writer.add_summary(summary)
         charts = {name: ["Multiline", [f"val/{name}", f"classical/{name}"]] for name in names}
@@ -51,7 +52,7 @@ class Dashboard(Callback):
     def on_validation_end(self, trainer: Any, module: Any) -> None:
         if not trainer.is_global_zero or trainer.sanity_checking:
             return
-        writer, step, slices = self.logger.experiment, trainer.global_step, trainer.datamodule.validation
+        show, slices = partial(_show, trainer.loggers, trainer.global_step), trainer.datamodule.validation
         for row, position in enumerate(np.unique((2 * np.arange(_ROWS) + 1) * len(slices) // (2 * _ROWS))):
             scan, target, volume, *_ = slices[position]
             reference, is_slice = slices.acquisition(volume).reference, scan.geometry.planes == 1
@@ -64,7 +65,7 @@ class Dashboard(Callback):
                 panels = {"target": target, **panels, f"{_ERROR_GAIN}x error": _ERROR_GAIN * (image - target).abs()}
             peak = (image if target is None else target).max().clamp_min(torch.finfo(image.dtype).tiny)
             grid = make_grid((torch.stack(list(panels.values())) / peak).clamp(0, 1), pad_value=1)
-            writer.add_image(f"slice {row}/{', '.join(panels)}", grid, step)
+            show(f"slice {row}/{', '.join(panels)}", (255 * grid).byte().permute(1, 2, 0).numpy())
             if result.history is None:
                 continue
             depths, psnr = np.unique(np.linspace(1, len(module.network.layers), 12).round().astype(int)), None
@@ -81,7 +82,18 @@ class Dashboard(Callback):
                 drawn = weights_figure("Validation", image[0].numpy(), weights.filters.cpu().numpy(), *maps_shown)
                 figures["regulariser/filters and weight maps"] = drawn
             for name, figure in figures.items():
-                writer.add_image(name, _pixels(figure), step, dataformats="HWC")
+                show(name, _pixels(figure))
+
+
+def _show(loggers: list[Logger], step: int, name: str, pixels: np.ndarray) -> None:
+    """Bytes (H, W, 3), in each logger that takes pictures."""
+    for logger in loggers:
+        if isinstance(logger, TensorBoardLogger):
+            logger.experiment.add_image(name, pixels, step, dataformats="HWC")
+        elif isinstance(logger, WandbLogger):
+            logger.log_image(name, [Image.fromarray(pixels)], step)
+        elif isinstance(logger, MLFlowLogger):
+            logger.experiment.log_image(logger.run_id, Image.fromarray(pixels), f"{name}/step_{step:07d}.png")
 
 
 def _middle(planes: Tensor) -> Tensor:

@@ -2,19 +2,22 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from functools import cached_property, partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
+from pytorch_lightning.overrides.distributed import UnrepeatedDistributedSampler
 from torch.utils.data import DataLoader, DistributedSampler
 
 from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
-from unrolled_admm.data.datasets import Sample, ValidationSet, group_by_shape
+from unrolled_admm.data.datasets import Sample, ValidationSet, group_by_shape, require_target
 from unrolled_admm.data.folders import check_volumes, open_volumes, split_folder
 from unrolled_admm.data.maps_cache import MapsCache
 from unrolled_admm.data.training_set import TrainingSet
@@ -29,7 +32,7 @@ from unrolled_admm.training.config import is_self_supervised
 
 
 class DataModule(LightningDataModule):
-    """The scans in `root`/train and `root`/val, as train.py reads them.
+    """The scans in `root`/train and `root`/val, as train.py reads them. `root`/test is for `test` and `predict`.
 
     Args:
         mask: A kind of mask, or the `mask.*` keys with their `kind`. Supervised training has "random" by default.
@@ -81,7 +84,7 @@ class DataModule(LightningDataModule):
         self.on_worker_start: Callable[[int], None] | None = None
 
     def folder(self, split: str) -> Path:
-        """Where the scans for "train" or for "val" are."""
+        """Where the scans for "train", "val" or "test" are."""
         return split_folder(Path(str(self.config.root)), split, self.config.challenge)
 
     @cached_property
@@ -108,12 +111,24 @@ class DataModule(LightningDataModule):
         arguments = (self.volumes["val"], self.config.val_slices, self.config.cache_mib, self._maps_cache)
         return ValidationSet(*arguments, needs_target=not self.self_supervised)
 
+    @cached_property
+    def testing(self) -> ValidationSet:
+        """Every slice of the test scans. They need a reference only to be scored."""
+        try:
+            folder = self.folder("test")
+        except InputError as error:
+            folder = self.folder("val")
+            warnings.warn(f"{error}; the validation scans are used in its place", stacklevel=2)
+        volumes = open_volumes(folder, self.variants, self.read)
+        return ValidationSet(volumes, None, self.config.cache_mib, self._maps_cache, needs_target=False)
+
     def batches_per_pass(self, ranks: int) -> int:
         """How many batches each rank gets until all slices have been seen."""
         return math.ceil(len(self.training) / (ranks * self.config.batch_size))
 
     def prepare_data(self) -> None:
-        _ = self.unchecked
+        if self.trainer is None or self.trainer.state.fn not in ("test", "predict"):
+            _ = self.unchecked
 
     def train_dataloader(self) -> DataLoader:
         """Its batches are lists of `Sample`, one for each shape."""
@@ -122,8 +137,18 @@ class DataModule(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader:
         """Its batches are single slices. Every rank gets as many as the others, so a few are repeated."""
-        sampler: DistributedSampler = DistributedSampler(self.validation, *self.ranks, shuffle=False)
-        return DataLoader(self.validation, None, sampler=sampler, **self._loading())
+        return self._evenly(self.validation)
+
+    def test_dataloader(self) -> DataLoader:
+        """The same for the test scans."""
+        for volume in () if self.self_supervised else self.testing.volumes:
+            require_target(volume.acquisitions[0])
+        return self._evenly(self.testing)
+
+    def predict_dataloader(self) -> DataLoader:
+        """Each slice of the test scans goes to one rank."""
+        sampler = UnrepeatedDistributedSampler(self.testing, *self.ranks, shuffle=False)
+        return DataLoader(self.testing, sampler=sampler, collate_fn=itemgetter(0), **self._loading())
 
     @property
     def ranks(self) -> tuple[int, int]:
@@ -133,6 +158,10 @@ class DataModule(LightningDataModule):
     @property
     def _maps_cache(self) -> MapsCache | None:
         return MapsCache(Path(self.config.maps_cache), self.read) if self.config.maps_cache else None
+
+    def _evenly(self, slices: ValidationSet) -> DataLoader:
+        sampler: DistributedSampler = DistributedSampler(slices, *self.ranks, shuffle=False)
+        return DataLoader(slices, None, sampler=sampler, **self._loading())
 
     def _collation(self) -> Callable[[list[Sample]], list[Sample]]:
         """What makes a batch of samples. It runs in the workers."""

@@ -30,6 +30,8 @@ from unrolled_admm.models.interface import (
 from unrolled_admm.models.parameters import lazy_names
 from unrolled_admm.models.self_supervision import HeldOutSplit
 from unrolled_admm.models.weight_models import WeightModel
+from unrolled_admm.mri.cropping import Crop
+from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.held_out import held_out
 from unrolled_admm.mri.volumes import arranged
 from unrolled_admm.options import check_flag, from_keys
@@ -39,7 +41,7 @@ from unrolled_admm.training.data_module import DataModule
 from unrolled_admm.training.losses import Loss
 from unrolled_admm.training.optimizer import make_optimizer
 from unrolled_admm.training.soap import Soap
-from unrolled_admm.training.validation import Scores
+from unrolled_admm.training.validation import Scores, reconstructed
 
 _DECAY_SHARE = 0.6  # the learning rate falls linearly to zero over this last share of the run
 
@@ -70,7 +72,7 @@ class TrainingModule(LightningModule):
         super().__init__()
         if not isinstance(network, nn.Module):
             raise InputError(f"TrainingModule takes a Network or another nn.Module, not a {type(network).__name__}")
-        if not any(value.requires_grad for value in network.parameters()):
+        if next(network.parameters(), None) is None:
             raise InputError("this model has nothing to learn: use model=learned_scalars or model=learned_regularizer")
         check_flag("real", real)
         self.network, self.real, self.self_supervised = network, real, is_self_supervised(objective)
@@ -94,6 +96,8 @@ class TrainingModule(LightningModule):
             raise InputError("give the same objective and real to the TrainingModule and to the DataModule")
         self.scores.rows["classical"].clear()  # the data may be others than last time
         if stage == "fit":
+            if not any(value.requires_grad for value in self.parameters()):
+                raise InputError("this model has nothing to learn: all of its parameters are frozen")
             self.shape_lazy_modules(data)
 
     def shape_lazy_modules(self, data: LightningDataModule | None) -> None:
@@ -167,8 +171,31 @@ class TrainingModule(LightningModule):
         for name, value in self.scores.means(self.trainer.world_size).items():
             self.log(name, value, sync_dist=True, prog_bar=name == self.monitor)
 
+    def on_test_epoch_start(self) -> None:
+        self.scores.restart()
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        for name, value in self.scores.means(self.trainer.world_size).items():
+            self.log(name.replace("val/", "test/").replace("classical/", "classical_test/"), value, sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any]:
+        """The `image` (n, T?, D?, h, w) of n items. A `DataModule`'s slice has its `file` and `index` too."""
+        if not isinstance(batch, ValidationSlice):
+            (sample,) = as_samples(batch, needs_target=False)
+            return {"image": self._predicted(sample.scan, None)}
+        acquisition = self.trainer.datamodule.testing.acquisition(batch.volume)  # type: ignore[attr-defined]
+        image = self._predicted(batch.scan, acquisition.reference.crop)
+        return {"image": image, "file": str(acquisition.scan.path), "index": batch.position}
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = header(self.network)
+
+    def _predicted(self, scan: Arrays, crop: Crop | None) -> Tensor:
+        planes = reconstructed(self.network, scan, crop, real=self.real)
+        return planes.unflatten(0, (scan.count, scan.geometry.frames, -1)).squeeze((1, 2))
 
     def _losses(self, sample: Sample, tail: int) -> list[Tensor]:
         """Each slice's loss after the layers, and after the `tail` if there is one."""

@@ -35,7 +35,11 @@ def _with_three_axes(values: Tensor) -> Tensor:
 
 
 class Soap(torch.optim.AdamW):
-    """AdamW, but in a rotated basis for groups with `rotate=True`."""
+    """AdamW, but in a rotated basis for groups with `rotate=True`.
+
+    The second moments stay as they are when the basis changes, so a step can then be far longer than any of Adam's.
+    A group with `bounded=True` keeps to Adam's limit.
+    """
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         super().__init__(groups, betas=(0.9, 0.99), foreach=True, weight_decay=0.0)
@@ -74,6 +78,9 @@ class Soap(torch.optim.AdamW):
         state["squares"].lerp_(_rotated(gradient, state["bases"]).square(), 1 - second)
         direction = _rotated(state["mean"], state["bases"]) / (state["squares"].sqrt() + 1e-9)
         rate = group["lr"] * (1 - second**step) ** 0.5 / (1 - first**step)
+        if group.get("bounded"):
+            limit = (1 - first) / ((1 - second) * (1 - first**2 / second)) ** 0.5
+            direction = direction.clamp(-limit, limit)
         parts = torch.view_as_real(weights) if weights.is_complex() else weights
         parts.mul_(1 - group["lr"] * group["weight_decay"])
         parts.sub_(_rotated(direction, state["bases"], back=True).reshape(parts.shape), alpha=rate)

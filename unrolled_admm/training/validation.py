@@ -68,7 +68,8 @@ class Scores:
     def _rows(self, network: nn.Module, item: ValidationSlice) -> dict[str, Tensor]:
         rows, scan = {}, item.scan
         if item.target is not None:
-            image = reconstructed(network, scan, item.target, real=self.real)
+            crop = Crop.to_target(item.target, scan.geometry.planes, scan.geometry.depth)
+            image = reconstructed(network, scan, crop, real=self.real)
             rows["image"] = scored_statistics(image, item.target, item.peak, item.window)
         if self.self_supervised:
             scale = largest_part(scan.kspace[None])
@@ -80,9 +81,8 @@ class Scores:
         return rows
 
 
-def reconstructed(network: nn.Module, scan: Arrays, target: Tensor | None, *, real: bool) -> Tensor:
-    """The planes that eval.py would give, cropped like the target."""
-    crop = None if target is None else Crop.to_target(target, scan.count * scan.geometry.planes, scan.geometry.depth)
+def reconstructed(network: nn.Module, scan: Arrays, crop: Crop | None, *, real: bool) -> Tensor:
+    """The planes that eval.py would give."""
     with full_precision(scan.kspace):
         return solve_all(from_arrays(scan, crop=crop), network, Options(real=real)).image
 

@@ -20,7 +20,7 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
   python train.py -m model.algorithm=sgs,generalized
 
   data.root=DIR    holds train/ and val/, or fastMRI's own folder names
-  output=DIR       gets best.ckpt, last.ckpt and TensorBoard events [outputs/train/<time>]
+  output=DIR       gets best.ckpt, last.ckpt, config.yaml and the logs [outputs/train/<time>]
   model=NAME       learned_scalars [default] or learned_regularizer; change a value with,
                    say, model.layers=20 or model.learn.sigma=shared. Or the name of your own model,
                    with --plugin FILE and model.options.KEY=VALUE
@@ -28,7 +28,7 @@ Usage: python train.py [key=value ...]        (installed: unrolled-admm-train)
   init=FILE        start from a checkpoint, or from `pretrained`
   objective=self_supervised   train on undersampled scans, with no reference
   trainer.KEY=VALUE           Lightning's: max_steps, max_epochs, max_time, devices, fast_dev_run, ...
-  early_stopping.patience=N   logger=tensorboard [default], csv or [tensorboard,csv]
+  early_stopping.patience=N   logger=tensorboard [default], csv, wandb, mlflow, or a list
   data.batch_size=N     data.crops=[[32,256]]          augment.flip=0.5
   loss.l1=1  loss.mse=0  loss.ssim=0                   optimizer.lr=0.004
 

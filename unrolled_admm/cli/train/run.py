@@ -14,8 +14,10 @@ from unrolled_admm.cli.train.group import joined, on_first_rank
 from unrolled_admm.cli.train.model_choice import new_network
 from unrolled_admm.cli.train.placement import find_placement
 from unrolled_admm.cli.train.resuming import checkpoint_to_resume, stop_after, stored_run
-from unrolled_admm.cli.train.settings import check_options, trainer_arguments
+from unrolled_admm.cli.train.settings import check_options, loggers_of, trainer_arguments
+from unrolled_admm.cli.train.stored_config import store_config
 from unrolled_admm.cli.train.summary import describe_data, describe_model, report_end
+from unrolled_admm.cli.train.trackers import tracking
 from unrolled_admm.cli.train.trainer import count_devices, make_trainer, quiet_lightning, set_limits
 from unrolled_admm.data.config import AcquisitionConfig
 from unrolled_admm.data.phantoms import write_data_set
@@ -42,7 +44,10 @@ def train(job: Job) -> Outcome:
         with joined(place, trainer.strategy.root_device, job.words):
             last = on_first_rank(partial(_prepare, job, module, data))
             set_limits(trainer, keys, data, place.ranks)
-            _fit(trainer, module, data, last, Path(options["output"]))
+            names = loggers_of(options) if first and not keys.get("fast_dev_run") else []
+            with tracking(names, options, resumes=last is not None) as trackers:
+                trainer.loggers = [*trainer.loggers, *trackers]
+                _fit(trainer, module, data, last, Path(options["output"]))
     signals.check()
     best = next((each.best for each in trainer.callbacks if isinstance(each, Checkpoints)), -math.inf)  # type: ignore[attr-defined]
     if first:
@@ -93,6 +98,8 @@ def _prepare(job: Job, module: TrainingModule, data: DataModule) -> Path | None:
     describe_data(data)
     module.shape_lazy_modules(data)
     describe_model(job, module)
+    if not is_trial:
+        store_config(job)
     return last
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 
+from unrolled_admm.cli.train.trackers import TRACKERS, check_installed
 from unrolled_admm.errors import InputError
 from unrolled_admm.options import check_flag, check_number, refuse_unknown
 
-LOGGERS = ("tensorboard", "csv")
+LOGGERS = ("tensorboard", "csv", *TRACKERS)
 
 _OWN_KEYS = ("validate_every", "activation_checkpointing")
 #: The arguments of the Trainer that the command sets itself, and what to do instead.
@@ -37,7 +38,9 @@ def check_options(options: Mapping[str, Any]) -> None:
     if options["grow"] and not options["init"]:
         raise InputError("grow=true needs a trained model to start from: give init=")
     if not set(map(str, loggers_of(options))) <= set(LOGGERS):
-        raise InputError(f"logger={options['logger']}: must be {' or '.join(LOGGERS)}, or a list of them")
+        raise InputError(f"logger={options['logger']}: must be {', '.join(LOGGERS)}, or a list of them")
+    for name in set(TRACKERS).intersection(loggers_of(options)):
+        check_installed(name)
     stopping = options["early_stopping"]
     check_number("early_stopping.patience", stopping["patience"], at_least=1, whole=True, optional=True)
     check_number("early_stopping.min_delta", stopping["min_delta"], at_least=0)

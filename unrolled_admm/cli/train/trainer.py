@@ -64,8 +64,9 @@ def make_trainer(job: Job, keys: Mapping[str, Any], ranks: Ranks, monitor: str) 
         callbacks += [Patience(monitor, **options["early_stopping"])] if options["early_stopping"]["patience"] else []
         callbacks.append(Checkpoints(output, signals.received, owner_of(job), origin_of(job)))
         if "tensorboard" in loggers_of(options):
-            loggers.append(board := TensorBoardLogger(output, name="", version="", default_hp_metric=False))
-            callbacks.append(Dashboard(options, board))
+            loggers.append(TensorBoardLogger(output, name="", version="", default_hp_metric=False))
+        if set(loggers_of(options)) - {"csv"}:
+            callbacks.append(Dashboard(options))
         if "csv" in loggers_of(options):
             loggers.append(CSVLogger(output, name="csv"))  # a resumed run gets a new file, and the old one stays
     trainer = _new_trainer(
