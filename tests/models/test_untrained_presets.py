@@ -31,9 +31,7 @@ def scan_of(geometry):
     return fft3(coils(4, 24, 24, 24) * volume), {"mask": mask, "axes": "cdhw"}, volume
 
 
-@pytest.mark.parametrize(
-    "geometry", ["one coil", "coils", "spokes", pytest.param("series", marks=pytest.mark.xfail), "volume"]
-)
+@pytest.mark.parametrize("geometry", ["one coil", "coils", "spokes", "series", "volume"])
 def test_an_untrained_preset_is_near_classical(geometry):
     kspace, arguments, truth = scan_of(geometry)
     noise = np.random.default_rng(0).normal(0, 0.01, (*kspace.shape, 2)) @ [1, 1j]

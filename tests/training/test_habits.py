@@ -12,12 +12,13 @@ import h5py
 import numpy as np
 import pytest
 import torch
+import yaml
 from own_models import Descent
 from processes import Run
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import CSVLogger
 from torch.utils.data import DataLoader
-from toy import scan, shaken
+from toy import noise, scan, shaken
 
 from unrolled_admm import DataModule, TrainingModule, load_model, reconstruct, save_model
 from unrolled_admm.cli import evaluate, train
@@ -136,3 +137,17 @@ def test_wandb_and_mlflow_get_the_options_scores_and_pictures_and_a_resumed_run_
     assert len(logs) == 2 and logs[0].name == logs[1].name
     assert all(word in log.read_bytes() for log in logs for word in (b"val/psnr", b"train/lr", b"descent"))
     assert list(tmp_path.glob("run/wandb/offline-run-*/files/media/images/**/*.png"))
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [("read.axes=thw", "series_cnn"), ("read.axes=shw data.frames=[4]", "series_cnn"), ("read.axes=shw", "cnn")],
+)
+def test_a_new_run_on_series_takes_the_weight_model_for_series_and_stores_that(tmp_path, words, name, monkeypatch):
+    monkeypatch.setattr("unrolled_admm.cli.train.run._fit", lambda *_: None)
+    for split in ("train", "val"):
+        (tmp_path / split).mkdir()
+        np.save(tmp_path / split / "a.npy", noise(4, 16, 16).numpy())
+    words += " read.domain=image"
+    assert train.main([f"data.root={tmp_path}", f"output={tmp_path}", "model=learned_regularizer", *words.split()]) == 0
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["model"]["regularizer"]["name"] == name

@@ -160,7 +160,8 @@ def test_lightnings_checkpoint_of_a_subclass_without_a_name_is_refused(tmp_path)
 def test_an_example_starts_as_the_packages_layers_and_its_cnn_lowers_the_error(file, name, own):
     load_plugin(str(ROOT / "examples" / file))
     item = slice_of_three_coils()
-    item["maps"] = item["maps"] * torch.tensor([1, 1j, 1])[:, None, None]  # a fault that a CNN can learn
+    if name == "learned_maps":
+        item["maps"][1] *= 1j
 
     def error(model):
         image = reconstruct(item["kspace"][None], item["mask"], maps=item["maps"], model=model).image

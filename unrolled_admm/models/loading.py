@@ -12,7 +12,7 @@ from unrolled_admm.models.description import rebuilt
 from unrolled_admm.models.growing import take_over
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.parameters import load_weights
-from unrolled_admm.models.presets import PRESETS, SHIPPED
+from unrolled_admm.models.presets import PRESETS, SERIES_PRESETS, SHIPPED
 from unrolled_admm.models.registry import MODELS, Registration, build, registration_of
 from unrolled_admm.models.unused_keys import warn_of_unused_keys
 
@@ -25,11 +25,13 @@ def load_model(
     It is a `Network`, or an instance of a registered model. The keywords of that are its options, one by one or as the
     dict `options`.
 
-    `real` and `series` pick the weights of `pretrained` for real images and for time series. Overrides of a trained
+    `real` and `series` pick the weights of `pretrained` for real images and for time series, and `series` the
+    weight model of `learned_regularizer`. Overrides of a trained
     model must fit its weights. One that has no effect in this model gives a warning.
     """
     if isinstance(model, str) and model in PRESETS:
-        return _built(PRESETS[model], _override(PRESETS[model], overrides))
+        preset = (PRESETS | SERIES_PRESETS if series else PRESETS)[model]
+        return _built(preset, _override(preset, overrides))
     if isinstance(model, str) and model in SHIPPED:
         from unrolled_admm.models.checkpoint import WEIGHTS_FOLDER
 

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from functools import cached_property, partial
 from operator import itemgetter
@@ -24,7 +25,7 @@ from unrolled_admm.data.training_set import TrainingSet
 from unrolled_admm.data.undersampled import UndersampledSet
 from unrolled_admm.data.volume import Volume
 from unrolled_admm.errors import InputError
-from unrolled_admm.io import ReadOptions
+from unrolled_admm.io import ReadOptions, find_scans, open_scan
 from unrolled_admm.models.interface import config_of
 from unrolled_admm.mri.gridding import prepare_trajectory
 from unrolled_admm.options import check_flag, from_keys, refuse_unknown
@@ -92,6 +93,15 @@ class DataModule(LightningDataModule):
         """The scans of both splits."""
         folders = {split: self.folder(split) for split in ("train", "val")}
         return {split: open_volumes(folder, self.variants, self.read) for split, folder in folders.items()}
+
+    def has_series(self) -> bool:
+        """Whether the samples are time series, by `data.frames` or else by the first scan."""
+        if self.config.frames:
+            return max(self.config.frames) > 1
+        with suppress(InputError):  # the check of the data names it
+            first = find_scans(self.folder("train")).scans[0]
+            return open_scan(first, self.read, self.variants[0].trajectory_file).frames > 1
+        return False
 
     @cached_property
     def unchecked(self) -> int:

@@ -208,7 +208,9 @@ def _take_model_overrides(command: Command, config: dict[str, Any], named: Colle
     """Find the overrides. Unless a preset is the model, they replace its values in `config`, which would be false."""
     values = dict(config["model"])
     name = values.pop("name")
-    defaults = model_defaults(name)
+    is_replaced = any(config.get(key) is not None for key in command.model_keys)
+    # An edit in the file of the default preset is not meant for the model that replaces it.
+    defaults = Entries(command.name).tree(f"model={name}")["model"] if is_replaced else model_defaults(name)
     refuse_unknown(values, [*defaults, "options"], prefix="model.")  # a checkpoint may hold a registered model
 
     def set_by_user(found: dict[str, Any], usual: Any, prefix: str) -> dict[str, Any]:
@@ -222,7 +224,7 @@ def _take_model_overrides(command: Command, config: dict[str, Any], named: Colle
         return kept
 
     overrides = set_by_user(values, defaults, "model.")
-    if any(config.get(key) is not None for key in command.model_keys):
+    if is_replaced:
         config["model"] = dict(overrides)
     elif name not in PRESETS and name not in MODELS:
         config["model"] = {"name": name, **overrides}

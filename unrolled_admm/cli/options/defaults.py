@@ -11,6 +11,7 @@ from hydra.core.config_store import ConfigStore
 from unrolled_admm import conf
 from unrolled_admm.data.config import AcquisitionConfig, AugmentConfig, DataConfig
 from unrolled_admm.io import ReadOptions
+from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.presets import PRESETS, SHIPPED
 from unrolled_admm.models.registry import MODELS
 from unrolled_admm.mri.sampling.masks import MASK_ARGUMENTS, MASK_KINDS, MASKS, MaskConfig
@@ -74,9 +75,11 @@ def _registered(plugged_in: tuple[Any, ...]) -> dict[str, list[str]]:
     paths = {kind: {"kind": kind, **_defaults(TrajectoryConfig)} for kind in TRAJECTORY_KINDS} | {
         "none": {"kind": None}
     }
+    store.store("all_keys", {"name": None, **ModelConfig().to_dict()}, "model")  # the files of the presets start here
     for group, entries in (("model", models), ("mask", masks), ("trajectory", paths)):
         for name, node in entries.items():
-            store.store(name, node, group)
+            if not (PACKAGE_FOLDER / group / f"{name}.yaml").is_file():
+                store.store(name, node, group)
     return {"model": list(models), "mask": sorted(masks), "trajectory": sorted(paths)}
 
 

@@ -28,10 +28,15 @@ SAMPLINGS = ("mask", "trajectory")
 
 
 class FileValues(NamedTuple):
-    """What the files of some entries set, by dotted key: the package's recipes and experiments, and the user's own."""
+    """What the files of some entries set, by dotted key: the package's recipes and experiments, and the user's own.
+
+    The package's files of models and masks hold defaults, and so set nothing. Hydra prefers them to a user's file
+    with the same name: `hidden` has the values that it misses then.
+    """
 
     package: dict[str, Any]
     user: dict[str, Any]
+    hidden: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -103,27 +108,35 @@ class Entries:
 
 @lru_cache(maxsize=64)
 def _tree(entries: Entries, choices: tuple[str, ...], sources: object) -> Any:
-    return OmegaConf.to_container(entries.compose(list(choices)))
+    config = OmegaConf.create(cast(dict[str, Any], OmegaConf.to_container(entries.compose(list(choices)))))
+    for key, value in _file_values(entries, choices, sources).hidden.items() if entries.folder else ():
+        OmegaConf.update(config, key, value, merge=False)
+    return OmegaConf.to_container(config)
 
 
 @lru_cache(maxsize=64)
 def _file_values(entries: Entries, choices: tuple[str, ...], sources: object) -> FileValues:
-    found = FileValues({}, {})
-    folders = [(PACKAGE_FOLDER, found.package)]  # in the order in which Hydra searches them
-    if entries.folder:
-        folders.append((entries.folder, found.user))
+    found = FileValues({}, {}, {})
+    latest: dict[str, Any] = {}
+    chosen = [choice.partition("=")[0] for choice in choices]  # a checkpoint may replace the default model
     with entries._hydra(list(choices)) as overrides:
         loader = GlobalHydra.instance().config_loader()
-        for entry in loader.compute_defaults_list(entries.name, overrides, RunMode.RUN).defaults:
-            if entry.primary:
+        defaults = loader.compute_defaults_list(entries.name, overrides, RunMode.RUN).defaults
+        for entry in (each for each in defaults if not each.primary):
+            name = f"{str(entry.config_path).removesuffix('.yaml')}.yaml"
+            ours, theirs = PACKAGE_FOLDER / name, (entries.folder or PACKAGE_FOLDER) / name
+            if ours.is_file() and not name.startswith(("model/", "mask/")):
+                file, kinds = ours, [found.package]
+            elif theirs.is_file() and not ours.is_file():
+                file, kinds = theirs, [found.user]
+            elif theirs.is_file() and name.partition("/")[0] in chosen and theirs.read_bytes() != ours.read_bytes():
+                file, kinds = theirs, [found.user, found.hidden]
+            else:
                 continue
-            for folder, values in folders:
-                file = folder / f"{str(entry.config_path).removesuffix('.yaml')}.yaml"
-                if file.is_file():
-                    tree = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(file)))
-                    values.update(values_of(tree, f"{entry.package}." if entry.package else ""))
-                    break
-    return found
+            tree = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(file)))
+            for values in (*kinds, latest):
+                values.update(values_of(tree, f"{entry.package}." if entry.package else ""))
+    return found._replace(hidden={key: latest[key] for key in found.hidden if "." in key})
 
 
 def _quoted(text: str) -> str:

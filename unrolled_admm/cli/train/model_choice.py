@@ -4,6 +4,7 @@ A preset, a recipe of the package or the shipped weights may change while a run 
 stored model if it has the same names, and if the values that the user wrote agree with it.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -12,13 +13,25 @@ from unrolled_admm.cli.options.job import Job
 from unrolled_admm.models.description import keys_of
 from unrolled_admm.models.interface import config_of
 from unrolled_admm.models.loading import grown_model, load_model
+from unrolled_admm.models.presets import PRESETS, has_series_weights
 from unrolled_admm.models.registry import registration_of
 from unrolled_admm.options import flatten
+from unrolled_admm.training.data_module import DataModule
 
 
-def new_network(job: Job) -> nn.Module:
-    """The network with which a new run starts."""
-    return _load(job, **job.model_overrides)
+def new_network(job: Job, data: DataModule) -> nn.Module:
+    """The model with which a new run starts. For time series it takes its form for those, unless the job names one."""
+    options, overrides = job.config, job.model_overrides
+    is_open = has_series_weights(_source(job)) and not options["grow"] and "regularizer" not in overrides
+    return _load(job, **overrides, **({"series": True} if is_open and data.has_series() else {}))
+
+
+def with_model(job: Job, model: nn.Module) -> Job:
+    """The job, with the values that its preset really has in this run."""
+    name = job.config["model"].get("name")
+    if name not in PRESETS:
+        return job
+    return replace(job, config=job.config | {"model": {"name": name, **keys_of(model)}})
 
 
 def origin_of(job: Job) -> str:
@@ -32,25 +45,25 @@ def origin_of(job: Job) -> str:
     return " ".join(f"{key}={name}" for key, name in names.items() if name)
 
 
-def model_difference(job: Job, stored: nn.Module, origin: str | None) -> str | None:
+def model_difference(job: Job, data: DataModule, stored: nn.Module, origin: str | None) -> str | None:
     """How the stored model differs from the one that the job asks for. The first two releases stored no `origin`."""
     values = dict(flatten(keys_of(stored), "model."))
     written = tuple(f"{key}." for key in job.given if key.startswith("model."))
     for key, value in flatten(job.model_overrides, "model."):
         if f"{key}.".startswith(written) and _listed(values.get(key, ...)) != value:
             return f"it does not have {key}={value}"
-    if origin is None:
+    if origin is None and not registration_of(stored):
         return None if _is_same_kind(job, stored) else f"it is not of {origin_of(job)}"
-    if origin == origin_of(job) or keys_of(new_network(job)) == keys_of(stored):
+    if origin == origin_of(job) or keys_of(new_network(job, data)) == keys_of(stored):
         return None
     return f"it was started with {origin}, not {origin_of(job)}"
 
 
 def _is_same_kind(job: Job, stored: nn.Module) -> bool:
     """Whether both have a learned regulariser, or neither. That tells the presets apart, whatever their values."""
-    asked = new_network(job) if registration_of(stored) else _load(job)
-    if registration_of(asked) or registration_of(stored):
-        return keys_of(asked) == keys_of(stored)
+    asked = _load(job)
+    if registration_of(asked):
+        return False
     regularizer = job.model_overrides.get("regularizer", config_of(asked).regularizer)
     return (regularizer is None) == (config_of(stored).regularizer is None)
 
@@ -60,7 +73,11 @@ def _listed(value: Any) -> Any:
     return [_listed(each) for each in value] if isinstance(value, list | tuple) else value
 
 
+def _source(job: Job) -> str:
+    return job.config["init"] or job.config["model"]["name"]
+
+
 def _load(job: Job, **overrides: Any) -> nn.Module:
     options = job.config
     load = grown_model if options["grow"] else load_model
-    return load(options["init"] or options["model"]["name"], real=options["real"], **overrides)
+    return load(_source(job), real=options["real"], **overrides)

@@ -11,7 +11,7 @@ from pytorch_lightning import Trainer, seed_everything
 from unrolled_admm.cli import signals
 from unrolled_admm.cli.options.job import Job, Outcome
 from unrolled_admm.cli.train.group import joined, on_first_rank
-from unrolled_admm.cli.train.model_choice import new_network
+from unrolled_admm.cli.train.model_choice import new_network, with_model
 from unrolled_admm.cli.train.placement import find_placement
 from unrolled_admm.cli.train.resuming import checkpoint_to_resume, stop_after, stored_run
 from unrolled_admm.cli.train.settings import check_options, loggers_of, trainer_arguments
@@ -38,14 +38,15 @@ def train(job: Job) -> Outcome:
     keys, data = trainer_arguments(options["trainer"]), _data(job)
     with quiet_lightning():
         seed_everything(options["seed"], verbose=False)
-        module = _module(job)
+        module = _module(job, data)
+        job = with_model(job, module.network)
         place = find_placement(count_devices(keys), keys.get("num_nodes", 1))
         trainer, first = make_trainer(job, keys, place.ranks, module.monitor), place.ranks.rank == 0
         with joined(place, trainer.strategy.root_device, job.words):
             last = on_first_rank(partial(_prepare, job, module, data))
             set_limits(trainer, keys, data, place.ranks)
             names = loggers_of(options) if first and not keys.get("fast_dev_run") else []
-            with tracking(names, options, resumes=last is not None) as trackers:
+            with tracking(names, job.config, resumes=last is not None) as trackers:
                 trainer.loggers = [*trainer.loggers, *trackers]
                 _fit(trainer, module, data, last, Path(options["output"]))
     signals.check()
@@ -55,10 +56,10 @@ def train(job: Job) -> Outcome:
     return Outcome(0, best if math.isfinite(best) else None)
 
 
-def _module(job: Job) -> TrainingModule:
+def _module(job: Job, data: DataModule) -> TrainingModule:
     options = job.config
     last = stored_run(job)
-    network = load_checkpoint(last) if last else new_network(job)
+    network = load_checkpoint(last) if last else new_network(job, data)
     if options["trainer"]["activation_checkpointing"]:
         stacks = [each for each in network.modules() if isinstance(each, Network)]
         if not stacks:
@@ -92,7 +93,7 @@ def _prepare(job: Job, module: TrainingModule, data: DataModule) -> Path | None:
     """Check the data, say what is trained on what, and return the checkpoint to resume from."""
     options = job.config
     is_trial = options["trainer"].get("fast_dev_run")
-    last = None if is_trial else checkpoint_to_resume(job, module.network, module.monitor)
+    last = None if is_trial else checkpoint_to_resume(job, data, module.network, module.monitor)
     if not options["data"]["root"]:
         write_data_set(Path(str(data.config.root)))
     describe_data(data)
