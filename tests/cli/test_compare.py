@@ -106,7 +106,7 @@ def test_names_stay_text_and_apart(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("compare=[classical,run/none.ckpt]", "run/none.ckpt: the checkpoint does not exist"),
+        ("compare=[classical,run/none.ckpt]", "compare: run/none.ckpt: the checkpoint does not exist"),
         ("compare=[classical,pretraind]", "'pretraind' is neither a file nor one of"),
         ("compare=classical", "two or more"),
         ("compare=[classical,classical]", "a label of its own"),

@@ -57,7 +57,8 @@ def naming(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"compare: {label}: {error}") from error
+        cause = str(error).removeprefix(f"{label}: ")  # a file names itself
+        raise InputError(f"compare: {label}: {cause}") from error
 
 
 def _as_keys(item: Any) -> dict[str, Any]:
