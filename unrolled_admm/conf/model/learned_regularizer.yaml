@@ -1,4 +1,4 @@
-# Layers with a learned W, and a CNN that chooses μ and Λ at each pixel.
+# Layers with a learned W, and a CNN that chooses mu and lam at each pixel.
 # Change a copy: DIR/model/NAME.yaml, with --config-dir DIR model=NAME. docs/api.md explains all keys.
 defaults: [all_keys]
 

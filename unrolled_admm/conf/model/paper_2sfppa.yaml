@@ -5,7 +5,7 @@ defaults: [all_keys]
 name: paper_2sfppa
 algorithm: 2sfppa
 sigma: 0.005
-sigma_rule: true  # σ changes after each iteration
+sigma_rule: true  # sigma changes after each iteration
 mu: 3.0  # the weight of the total variation
 lam: 0.5  # the weight of the wavelet's detail bands
 wavelet: haar

@@ -6,7 +6,7 @@ name: paper_generalized
 algorithm: generalized
 rho: 1.4  # the relaxation factor
 sigma: 0.005
-sigma_rule: true  # σ changes after each iteration
+sigma_rule: true  # sigma changes after each iteration
 mu: 3.0  # the weight of the total variation
 lam: 0.5  # the weight of the wavelet's detail bands
 wavelet: haar
