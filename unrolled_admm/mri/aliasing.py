@@ -17,10 +17,9 @@ class Aliasing:
     """Kᵀb is the object blurred by the centre of the point-spread function, plus the ghosts that the rest of it makes.
 
     Given an estimate of the object, this takes the first part away. The ghosts remain, each as strong as the coils
-    that see both of its places are alike. For 2-D slices, and without a gradient.
+    that see both of its places are alike. For 2-D slices.
     """
 
-    @torch.no_grad()
     def __init__(self, measurement: Measurement) -> None:
         encoding, first = measurement.encoding, measurement.first
         self.adjoint = measurement.data
@@ -35,7 +34,6 @@ class Aliasing:
         self.blur = torch.fft.fft2(spread).real.reshape(-1, *[1] * (first.ndim - 3), *encoding.shape)
         self.power = 1.0 if encoding.maps is None else sum_of_squares(encoding.maps)
 
-    @torch.no_grad()
     def __call__(self, image: Tensor) -> Tensor:
         """The ghosts. Under a regular mask and with one coil, they are as bright as their sources."""
         blurred = torch.fft.ifft2(torch.fft.fft2(image) * self.blur)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import energy, modulus, sum_of_squares
+from unrolled_admm.operators.arithmetic import energy, modulus, root, sum_of_squares
 from unrolled_admm.operators.base import Operator
 
 _FAINT = 1e-18  # a square that counts as zero at unit scale
@@ -29,7 +29,7 @@ class CoilOperator(Operator):
         self.coils = 1 if maps is None else maps.shape[-3]
         self._has_set_axis = maps is not None and maps.ndim == 5
         if squared_norm is None:
-            squared_norm = 1.0 if maps is None or maps.is_meta else float(squared_gain(maps).max())
+            squared_norm = 1.0 if maps is None or maps.is_meta else float(squared_gain(maps.detach()).max())
         self.squared_norm = squared_norm
 
     def forward(self, image: Tensor) -> Tensor:
@@ -163,11 +163,10 @@ class Encoding(CoilOperator):
 
 def squared_gain(maps: Tensor) -> Tensor:
     """A bound on ‖maps‖² for each slice, which is exact for one set and for two."""
-    maps = maps.detach()
     powers = sum_of_squares(maps)
     if maps.ndim == 5 and maps.shape[1] == 2:  # the larger eigenvalue of each pixel's 2 × 2 Gram matrix
         cross = energy((maps[:, 0].conj() * maps[:, 1]).sum(-3))
-        powers = powers.mean(1) + ((powers[:, 0] - powers[:, 1]).square() / 4 + cross).sqrt()
+        powers = powers.mean(1) + root((powers[:, 0] - powers[:, 1]).square() / 4 + cross)
     elif maps.ndim == 5:
         powers = powers.sum(1)
     return powers.flatten(1).amax(1)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
@@ -16,11 +17,13 @@ from unrolled_admm.mri.noncartesian import NonCartesian
 from unrolled_admm.mri.scale import divided, largest_part, or_one, peak
 from unrolled_admm.mri.volumes import Reordering, arranged, time_average
 from unrolled_admm.mri.wrappers import Stacked, Toeplitz
-from unrolled_admm.operators.arithmetic import scaled
+from unrolled_admm.operators.arithmetic import root, scaled
 from unrolled_admm.rules import Decisions, Keys, ScanKind, decide, decide_start, kind_of_scan
 from unrolled_admm.solver.least_squares import least_squares
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.steps import adjoint_of_data, misfit
+
+_NEAR_UNIT = 5e-6  # the norm of maps that were normalised in single precision is this near to 1
 
 
 class MeasurementKeys(Keys, Protocol):
@@ -65,6 +68,11 @@ class Measurement:
     @property
     def kind(self) -> ScanKind:
         return self.decisions.kind
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether a gradient is being recorded for the data or for K. Then a model may hold nothing fixed."""
+        return torch.is_grad_enabled() and self.first.requires_grad
 
     def under_rules(self, keys: MeasurementKeys) -> "Measurement":
         """The same data for another model."""
@@ -161,7 +169,11 @@ def _unit_maps(maps: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """The norm of each problem's maps, and the maps over it."""
     gain = largest_part(maps.unflatten(0, (-1, depth)))
     squares = squared_gain(divided(maps, gain.repeat_interleave(depth))).unflatten(0, (-1, depth)).amax(1)
-    gain = gain * or_one(squares.sqrt())
+    gain = gain * or_one(root(squares))
+    # All pixels of unit maps reach the norm, which so has no derivative. Near 1 it is therefore a constant. In single
+    # precision that constant keeps its rounding error, with which stored images were made.
+    unit = torch.ones_like(gain) if gain.dtype == torch.float64 else gain.detach()
+    gain = torch.where((gain - 1).abs() <= _NEAR_UNIT, unit, gain)
     return gain, divided(maps, gain.repeat_interleave(depth))
 
 

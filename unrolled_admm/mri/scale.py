@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unrolled_admm.operators.arithmetic import as_real, over_slices, root_sum_of_squares
+from unrolled_admm.operators.arithmetic import as_real, over_slices, root, sum_of_squares
 
 
 def divided(values: Tensor, scale: Tensor) -> Tensor:
@@ -16,7 +16,8 @@ def divided(values: Tensor, scale: Tensor) -> Tensor:
 def largest_part(values: Tensor) -> Tensor:
     """Each slice's largest real or imaginary part, or 1 if it is all zero.
 
-    Dividing by this first keeps squares from overflowing or vanishing in single precision.
+    Dividing by this first keeps squares from overflowing or vanishing in single precision. It has no
+    gradient, and needs none where a second scale follows, since that cancels it.
     """
     parts = as_real(values.detach()).flatten(1)
     return or_one(torch.maximum(parts.amax(1), -parts.amin(1)))
@@ -24,7 +25,7 @@ def largest_part(values: Tensor) -> Tensor:
 
 def peak(images: Tensor) -> Tensor:
     """Each slice's largest root-sum-of-squares over axis 1 of (S, C, H, W), or 1 if it is all zero."""
-    return or_one(root_sum_of_squares(images.detach(), 1).flatten(1).amax(1))
+    return or_one(root(sum_of_squares(images, 1).flatten(1).amax(1)))
 
 
 def or_one(scale: Tensor) -> Tensor:

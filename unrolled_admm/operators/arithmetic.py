@@ -36,6 +36,14 @@ def modulus(squares: Tensor) -> Tensor:
     return squares.clamp_min(torch.finfo(squares.dtype).tiny ** 0.5).sqrt()
 
 
+def root(squares: Tensor) -> Tensor:
+    """The exact square root, with a gradient of 0 at zero."""
+    if not squares.requires_grad:
+        return squares.sqrt()
+    is_zero = squares == 0
+    return torch.where(is_zero, 0, torch.where(is_zero, 1, squares).sqrt())
+
+
 def norm(values: Tensor) -> Tensor:
     """The 2-norm of each slice, (S,)."""
     return torch.linalg.vector_norm(as_real(values).flatten(1), dim=1)

@@ -23,12 +23,13 @@ def blurred(image: Tensor, width: float) -> Tensor:
 def phase_of(image: Tensor) -> Tensor:
     """Numbers of modulus 1."""
     squares = energy(image)
-    return torch.where(squares > torch.finfo(squares.dtype).tiny, image * squares.rsqrt(), 1)
+    has_phase = squares > torch.finfo(squares.dtype).tiny
+    return torch.where(has_phase, image * torch.where(has_phase, squares, 1).rsqrt(), 1)
 
 
 def smooth_phase(image: Tensor) -> Tensor:
     """The phase of the blurred image."""
-    return phase_of(blurred(image.detach(), _BLUR))
+    return phase_of(blurred(image, _BLUR))
 
 
 class PhaseSplit(Bands, builtin=True):

@@ -12,12 +12,24 @@ from unrolled_admm.operators.precision import matmul
 
 def principal_components(image: Tensor, axis: int, window: int) -> list[Tensor]:
     """For each run of up to `window` frames along `axis`, its principal components: the columns of (S, n, n)."""
-    frames, bases = image.detach().movedim(axis, 1).flatten(2), []
+    frames, bases = image.movedim(axis, 1).flatten(2), []
     for run in frames.tensor_split(math.ceil(frames.shape[1] / window), 1):
         with full_precision(image):
-            products = (run @ run.mH).cpu().nan_to_num()  # small eigenproblems suit the CPU
-        bases.append(torch.linalg.eigh(products).eigenvectors.flip(-1).to(image.device))
+            products = (run @ run.mH).cpu()  # small eigenproblems suit the CPU
+        bases.append(_eigenvectors(products).flip(-1).to(image.device))
     return bases
+
+
+def _eigenvectors(matrices: Tensor) -> Tensor:
+    """Those of `eigh`, whose own gradient is infinite where eigenvalues are equal. Here such a pair does not rotate."""
+    values, vectors = torch.linalg.eigh(matrices.detach().nan_to_num())
+    if not matrices.requires_grad:
+        return vectors
+    gaps = values[:, None, :] - values[:, :, None]
+    is_apart = gaps.abs() > torch.finfo(values.dtype).eps * values.shape[1] * values[:, -1:, None]
+    with full_precision(matrices):
+        change = vectors.mH @ (matrices - matrices.detach()) @ vectors  # zero, but it carries the gradient
+        return vectors + vectors @ (change * torch.where(is_apart, 1 / gaps, 0))
 
 
 class InBasis(Bands, builtin=True):

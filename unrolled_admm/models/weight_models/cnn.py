@@ -166,9 +166,9 @@ class Cnn(WeightModel):
         return features if old is None else features + self.recall.to(levels.dtype) * old, levels
 
     def _with_ghosts(self, image: Tensor, context: Context, memory: _Memory, *, fused: bool) -> _Memory:
-        aliasing = memory.aliasing or Aliasing(context.measurement)
-        with torch.no_grad():
-            ghosts = aliasing(image.detach().reshape(context.measurement.first.shape)).flatten(0, -3)
+        with torch.set_grad_enabled(context.measurement.needs_gradient):
+            aliasing = memory.aliasing or Aliasing(context.measurement)
+            ghosts = aliasing(image.reshape(context.measurement.first.shape)).flatten(0, -3)
             brightness, squares = self._inputs(ghosts, context)
         bias = brightness.new_zeros(len(ghosts), len(self.recall))
         features, _ = self._encoded(brightness, squares, self.encode_ghosts, bias, None, fused)

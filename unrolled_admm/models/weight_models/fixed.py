@@ -10,6 +10,7 @@ from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.weight_models.weighting import ALL_AXES, Context, Factors, Weighting
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.operators import FiniteDifference, Operator, Wavelet
+from unrolled_admm.operators.arithmetic import root
 from unrolled_admm.operators.base import VOLUME
 from unrolled_admm.operators.temporal import InBasis, principal_components
 from unrolled_admm.rules import ScanKind
@@ -69,14 +70,15 @@ class LowRank(Uniform):
         return iteration in self.rules.series_renewals
 
     def next_operator(self, image: Tensor, context: Context) -> Operator:
+        image = image if context.measurement.needs_gradient else image.detach()
         return InBasis(self.wavelet, principal_components(image, self.wavelet.component_axis, self.rules.series_window))
 
-    @torch.no_grad()
     def factors(self, image: Tensor, context: Context, memory: Any) -> Factors:
+        image = image if context.measurement.needs_gradient else image.detach()
         squares = energies(context.problem, context.problem.wavelet, image)
         planes = _halved(_halved(squares.flatten(0, -3)[None], -2), -1)
-        sizes = avg_pool2d(planes, 3, stride=1, padding=1, count_include_pad=False).sqrt_()
-        factors = sizes.add_(self.level).reciprocal_().mul_(self.rules.series_lam * self.level)
+        sizes = root(avg_pool2d(planes, 3, stride=1, padding=1, count_include_pad=False))
+        factors = (sizes + self.level).reciprocal_() * (self.rules.series_lam * self.level)
         return Factors(self.rules.series_mu, interpolate(factors, squares.shape[-2:]).reshape(squares.shape))
 
     def _carried_block(self, block: Block, old: Operator, new: Operator) -> Block:

@@ -104,7 +104,8 @@ def _ranks(context: Context) -> Tensor:
 
 def _in_basis(bank: Any, image: Tensor, measurement: Measurement) -> InBasis:
     """W for this image. The basis is real, so that it keeps the two parts of a complex image apart."""
-    frames = image.detach() if measurement.kind.series else image.detach().unsqueeze(-3)
+    image = image if measurement.needs_gradient else image.detach()
+    frames = image if measurement.kind.series else image.unsqueeze(-3)
     phase = None
     if frames.is_complex():
         smooth = blurred(frames, _BLUR)
