@@ -121,6 +121,11 @@ def is_eager_cpu(values: Tensor) -> bool:
     )
 
 
+def shows_values(values: Tensor) -> bool:
+    """Whether code may branch on this tensor's values. A compiler or a transform cannot look at them."""
+    return not (values.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+
+
 @cache
 def _kernels() -> ModuleType:
     return import_module("unrolled_admm.kernels.updates")  # and with it LLVM, which would slow the package's start

@@ -87,7 +87,7 @@ class Network(nn.Module):
                 raise InputError("a measurement already holds its mask, its maps and whether the image is real")
             measurement = kspace.under_rules(self.config)
             return output_image(self.solutions(measurement)[0], measurement)
-        scan, outer = fit_scan(kspace, mask, maps, **geometry)
+        scan, outer = fit_scan(kspace, mask, maps, soft=True, **geometry)
         measurement = measure(scan, self.config, self.image_axes, real=real)
         return output_image(self.solutions(measurement)[0], measurement).reshape(*outer.values(), *scan.plane)
 
@@ -95,7 +95,7 @@ class Network(nn.Module):
         self, kspace: Tensor, mask: Tensor | None = None, maps: Tensor | None = None, real: bool = False
     ) -> Measurement:
         """K, b and their scale for 2-D Cartesian slices, as this model wants them."""
-        return measure(fit_scan(kspace, mask, maps)[0], self.config, self.image_axes, real=real)
+        return measure(fit_scan(kspace, mask, maps, soft=True)[0], self.config, self.image_axes, real=real)
 
     @property
     def image_axes(self) -> str:

@@ -38,8 +38,7 @@ class Cartesian(Encoding, builtin=True):
         self.orthonormal_rows, self._all = maps is None and not real, tuple(range(-len(grid), 0))
         self.axes = (-1,) if len(grid) == 2 and mask.shape[1] == 1 else self._all
         self.unit = math.prod([grid[axis] for axis in self.axes]) ** -0.5
-        mask = mask.expand(max(len(mask), math.prod(grid[:-2])), *grid[-2:]).reshape(-1, *grid)
-        self._sampled = torch.fft.ifftshift(mask, self._all).flatten(1)
+        self._sampled = self.like_samples(mask)[:, 0]
         self.counts = self._sampled.sum(1)
         self.rate = self.counts.to(torch.float64 if mask.is_cpu else torch.float32) / math.prod(grid)
 
@@ -66,6 +65,19 @@ class Cartesian(Encoding, builtin=True):
 
     def transfer(self) -> Tensor:
         return self._sampled.reshape(-1, *self.shape)
+
+    def like_samples(self, mask: Tensor) -> Tensor:
+        """A mask or its weights in the order of the flat, uncentred spectrum: (S or 1, 1, pixels)."""
+        whole = mask.expand(max(len(mask), math.prod(self.grid[:-2])), *self.grid[-2:]).reshape(-1, 1, *self.grid)
+        return torch.fft.ifftshift(whole, self._all).flatten(2)
+
+    def share_of(self, weights: Tensor) -> Tensor:
+        """The mean of weights `like_samples`, for a K that samples everything."""
+        return weights.mean((1, 2))
+
+    def transfer_under(self, weights: Tensor) -> Tensor:
+        """`transfer` with weights `like_samples`, for a K that samples everything."""
+        return weights.reshape(-1, *self.shape)
 
     def under(self, mask: Tensor) -> Encoding:
         return type(self)(mask, self.grid, self.maps, real=self.real, squared_norm=self.squared_norm)

@@ -10,6 +10,7 @@ from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.sampling.acquired import readout_samples
 from unrolled_admm.mri.sampling.layout import as_lines
 from unrolled_admm.mri.shapes import as_tensor, fit_maps, fit_scan
+from unrolled_admm.mri.soft_masks import warn_of_weights
 from unrolled_admm.operators.arithmetic import as_real
 
 
@@ -18,6 +19,8 @@ def checked_scan(kspace: Any, mask: Any, maps: Any, **geometry: Any) -> tuple[Ar
     named = {"k-space": kspace, "the mask": mask, "the array of coil maps": maps}
     kspace, mask, maps = (None if values is None else finite(values, name) for name, values in named.items())
     scan, outer = fit_scan(kspace, mask, maps, **geometry)
+    if mask is not None:
+        warn_of_weights(mask)
     if scan.geometry.trajectory is not None:
         frames = scan.geometry.frames
         acquired = readout_samples(scan.kspace, frames, scan.geometry.measured_planes // frames)

@@ -7,6 +7,7 @@ from unrolled_admm.mri.encoding import CoilOperator
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.sampling.layout import fit_mask
 from unrolled_admm.mri.shapes import as_tensor, fit_maps
+from unrolled_admm.mri.soft_masks import marks_or_weights
 from unrolled_admm.operators.base import is_builtin
 
 
@@ -14,15 +15,15 @@ class Fourier(CoilOperator, builtin=True):
     """Mask · centred FFT · coil maps: (S, H, W) → (S, C, H, W), zero where nothing is sampled.
 
     The mask and the maps have the shapes that `reconstruct` takes; without maps C = 1. With `real`, images are real
-    and the adjoint takes the real part.
+    and the adjoint takes the real part. A mask with weights multiplies the samples by them.
     """
 
     def __init__(self, mask: Tensor, maps: Tensor | None = None, *, real: bool = False) -> None:
         maps = None if maps is None else fit_maps(as_tensor(maps, "the array of coil maps"), None, None, None)
         super().__init__(maps, real=real)
         shape = None if maps is None else (maps.shape[-2], maps.shape[-1])
-        self.mask = fit_mask(as_tensor(mask, "the mask") != 0, None, shape)[:, None]
-        self.orthonormal_rows = maps is None and not real and is_builtin(self)
+        self.mask = fit_mask(marks_or_weights(as_tensor(mask, "the mask")), None, shape)[:, None]
+        self.orthonormal_rows = maps is None and not real and is_builtin(self) and not self.mask.is_floating_point()
 
     def forward(self, image: Tensor) -> Tensor:
         sets = (self.sets,) * self._has_set_axis
@@ -53,7 +54,10 @@ class Fourier(CoilOperator, builtin=True):
             )
 
     def _sample(self, coils: Tensor) -> Tensor:
-        return fft2c(coils) * self.mask
+        return self._masked(fft2c(coils))
 
     def _fill(self, samples: Tensor) -> Tensor:
-        return ifft2c(samples * self.mask)
+        return ifft2c(self._masked(samples))
+
+    def _masked(self, samples: Tensor) -> Tensor:
+        return (samples * self.mask).to(samples.dtype)

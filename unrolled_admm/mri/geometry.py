@@ -70,7 +70,7 @@ class Arrays(NamedTuple):
 
     Attributes:
         kspace: complex, (N, C, H, W), with N = S · `geometry.measured_planes`.
-        mask: boolean, (N or 1, H or 1, W).
+        mask: boolean, (N or 1, H or 1, W). On the way from a `Network` to `measure` it may hold weights instead.
         maps: (n, C, H, W) or (n, sets, C, H, W), with the image's H and W; or None. Frames share their maps, so n is
             the depth, or S times that.
         unit_maps: whether the maps are known to have a norm of 1.

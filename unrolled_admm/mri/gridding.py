@@ -51,9 +51,13 @@ class Gridding:
     @cached_property
     def spectrum(self) -> Tensor:
         """(n, ...): FᴴDF is a convolution, which an FFT on a grid twice as wide makes a product with this."""
+        return self.spectrum_of(self.weights)
+
+    def spectrum_of(self, weights: Tensor) -> Tensor:
+        """The same for another D."""
         from scipy.fft import next_fast_len  # it would slow the start of every Cartesian run
 
-        kernel = self._lags(self.weights, self._doubled())
+        kernel = self._lags(weights, self._doubled()).clone()
         grid = [next_fast_len(2 * side, real=True) for side in self.shape]
         for axis, side in zip(self.axes, self.shape, strict=True):
             kernel.select(axis, 0).zero_()  # no two pixels are that far apart

@@ -15,9 +15,10 @@ from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.noise_level import share_of_noise
 from unrolled_admm.mri.noncartesian import NonCartesian
 from unrolled_admm.mri.scale import divided, largest_part, or_one, peak
+from unrolled_admm.mri.soft_masks import ROUNDING
 from unrolled_admm.mri.volumes import Reordering, arranged, time_average
-from unrolled_admm.mri.wrappers import Stacked, Toeplitz
-from unrolled_admm.operators.arithmetic import root, scaled
+from unrolled_admm.mri.wrappers import Stacked, Toeplitz, Weighted
+from unrolled_admm.operators.arithmetic import real_dtype, root, scaled
 from unrolled_admm.rules import Decisions, Keys, ScanKind, decide, decide_start, kind_of_scan
 from unrolled_admm.solver.least_squares import least_squares
 from unrolled_admm.solver.problem import Problem
@@ -155,13 +156,17 @@ def _encoding(scan: Arrays, keys: MeasurementKeys, *, real: bool) -> Encoding:
     if maps is not None:
         maps = (maps.unflatten(0, (-1, depth)).movedim(1, -3).flatten(-3, -2) if len(grid) == 3 else maps).contiguous()
     bound = 1.0 if keys.normalise else None
-    encoding: Encoding
+    mask, is_soft = scan.mask, scan.mask.is_floating_point()
+    sampling: Cartesian | NonCartesian
     if trajectory is not None:
-        dtype = scan.kspace.dtype
-        encoding = NonCartesian(trajectory, scan.mask, maps, dtype, real=real, squared_norm=bound, fused=keys.fused)
+        dtype, taken = scan.kspace.dtype, mask > ROUNDING if is_soft else mask
+        sampling = NonCartesian(trajectory, taken, maps, dtype, real=real, squared_norm=bound, fused=keys.fused)
+    elif is_soft:
+        sampling = Cartesian(torch.ones_like(mask, dtype=torch.bool), grid, maps, real=real, squared_norm=bound)
     else:
         form = CompactCartesian if keys.fused and len(grid) == 2 and may_fuse(scan.kspace) else Cartesian
-        encoding = form(scan.mask, grid, maps, real=real, squared_norm=bound)
+        sampling = form(mask, grid, maps, real=real, squared_norm=bound)
+    encoding = Weighted(sampling, mask.to(real_dtype(scan.kspace))) if is_soft else sampling
     return encoding if frames * depth == 1 else Stacked(encoding, frames, depth, scan.plane)
 
 

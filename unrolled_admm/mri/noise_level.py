@@ -9,6 +9,7 @@ from torch import Tensor
 from unrolled_admm.kernels.dispatch import is_eager_cpu
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.scale import divided, largest_part, or_one
+from unrolled_admm.mri.soft_masks import ROUNDING
 from unrolled_admm.operators.arithmetic import energy, root
 
 _DEAD = 1e-5  # of the strongest channel's power
@@ -72,7 +73,7 @@ def share_of_noise(scan: Arrays) -> Tensor:
     points, kspace = scan.geometry.trajectory.points, scan.kspace
     if points.shape[2] <= 2 * _ORDER or float(points.diff(dim=2).norm(dim=-1).mean()) > _OVERSAMPLED:
         return kspace.real.new_ones(scan.count)
-    samples = divided(torch.where(scan.mask[:, None], kspace, 0), largest_part(kspace))
+    samples = divided(torch.where(scan.mask[:, None] > ROUNDING, kspace, 0), largest_part(kspace))
     is_whole = (samples != 0).any(1, keepdim=True).unfold(3, _ORDER + 1, 1).all(4)
     rough = torch.where(is_whole, samples.diff(n=_ORDER), 0) / math.comb(2 * _ORDER, _ORDER) ** 0.5
     distance = points.square().sum(3).float().to(kspace.device)

@@ -12,7 +12,7 @@ from unrolled_admm.mri.encoding import Encoding
 from unrolled_admm.mri.geometry import Trajectory
 from unrolled_admm.mri.gridding import gridding_of
 from unrolled_admm.mri.noise_level import coil_level, outer_level
-from unrolled_admm.mri.scale import divided
+from unrolled_admm.mri.scale import divided, or_one
 from unrolled_admm.operators.arithmetic import scaled
 
 
@@ -67,6 +67,19 @@ class NonCartesian(Encoding, builtin=True):
 
     def transfer(self) -> Tensor:
         return self.gridding.spectrum / self._normal_norm
+
+    def like_samples(self, mask: Tensor) -> Tensor:
+        """A mask's weights in the order of the samples: (S or 1, 1, M)."""
+        return mask.expand(-1, *self.trajectory.points.shape[1:3]).flatten(1)[:, None]
+
+    def share_of(self, weights: Tensor) -> Tensor:
+        """The mean of weights `like_samples` over the part of k-space that the samples cover."""
+        areas = self._roots.square()
+        return (weights * areas).sum((1, 2)) / or_one(areas.sum((1, 2)))
+
+    def transfer_under(self, weights: Tensor) -> Tensor:
+        """`transfer` with weights `like_samples`."""
+        return self.gridding.spectrum_of((weights * self._roots.square())[:, 0].cpu())
 
     def first_image(self, adjoint: Tensor) -> Tensor:
         return scaled(adjoint, self._normal_norm)

@@ -1,6 +1,6 @@
 """The shape rules for k-space, masks, coil maps and trajectories, which `reconstruct`, `Network` and K share.
 
-Given a mask and no trajectory, they look at shapes and types only, so they cost a GPU no synchronisation.
+Given a boolean mask and no trajectory, they look at shapes and types only, so they cost a GPU no synchronisation.
 """
 
 import math
@@ -17,6 +17,7 @@ from unrolled_admm.mri.sampling.acquired import acquired_samples, volume_samples
 from unrolled_admm.mri.sampling.components import coordinates, levels_of, stack_component
 from unrolled_admm.mri.sampling.layout import fit_mask
 from unrolled_admm.mri.sampling.reach import check_reach, reach_of
+from unrolled_admm.mri.soft_masks import marks_or_weights
 
 _ORDER = "stcdhw"
 #: The axes of k-space that has no `axes`, by their number. A series or a volume is never inferred.
@@ -45,11 +46,18 @@ def as_complex(values: Tensor, *, pairs: bool = True) -> Tensor:
 
 
 def fit_scan(
-    kspace: Any, mask: Any, maps: Any, axes: str | None = None, trajectory: Any = None, shape: Any = None
+    kspace: Any,
+    mask: Any,
+    maps: Any,
+    axes: str | None = None,
+    trajectory: Any = None,
+    shape: Any = None,
+    *,
+    soft: bool = False,
 ) -> tuple[Arrays, dict[str, int]]:
     """The scan on the device of k-space, and the letters and lengths of the image's axes before H and W.
 
-    Without a mask, it has the acquired samples.
+    Without a mask, it has the acquired samples. With `soft` its mask may hold weights, which only `measure` takes.
     """
     if trajectory is None and shape is not None:
         raise InputError("shape is the image's size for a trajectory; Cartesian k-space has its own")
@@ -70,7 +78,8 @@ def fit_scan(
     if mask is None:
         kept = _acquired(planes.detach(), geometry)
     else:
-        kept = as_tensor(mask, "the mask").to(data.device) != 0
+        values = as_tensor(mask, "the mask")
+        kept = (marks_or_weights(values) if soft else values != 0).to(data.device)
         if are_slices and data.ndim < given.ndim and kept.ndim > 2 and kept.shape[-1] == 1:
             kept = kept[..., 0]  # k-space is as the fastmri package makes it, and so is the mask
         kept = fit_planes_mask(kept, None if are_slices else axes, outer, plane)

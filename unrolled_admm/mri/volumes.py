@@ -9,6 +9,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri.fft import ifftc
 from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
 from unrolled_admm.mri.sampling.layout import as_lines
+from unrolled_admm.mri.soft_masks import ROUNDING
 
 
 class Reordering(NamedTuple):
@@ -93,7 +94,8 @@ def _by_planes(scan: Arrays) -> tuple[Arrays, Reordering]:
     mask = mask.repeat_interleave(depth, 0) if len(mask) > 1 else mask
     maps = None if scan.maps is None else order.apply(scan.maps).contiguous()
     geometry = geometry._replace(depth=depth, by_plane=True)
-    return Arrays(planes, as_lines(mask.expand(-1, -1, planes.shape[-1])), maps, geometry, scan.unit_maps), order
+    mask = mask.expand(-1, -1, planes.shape[-1])
+    return Arrays(planes, mask if mask.requires_grad else as_lines(mask), maps, geometry, scan.unit_maps), order
 
 
 def time_average(scan: Arrays) -> Arrays:
@@ -111,6 +113,10 @@ def time_average(scan: Arrays) -> Arrays:
         merged = Trajectory(points.movedim(1, 2).flatten(2, 3).flatten(0, 1), path.shape)
         path = path.derived(("frames", frames), merged)
         kspace, mask = (each.movedim(1, -3).flatten(-3, -2) for each in (kspace, mask))
+    elif mask.is_floating_point():
+        weights = mask.sum(1)
+        kspace = (mask[:, :, :, None] * kspace).sum(1) / torch.where(weights > ROUNDING, weights, 1)[:, :, None]
+        mask = weights.clamp_max(1)
     else:
         total = sum(torch.where(mask[:, at, :, None], kspace[:, at], 0) for at in range(frames))
         kspace, mask = total / mask.sum(1).clamp_min(1)[:, :, None], mask.any(1)
@@ -119,6 +125,9 @@ def time_average(scan: Arrays) -> Arrays:
 
 
 def _is_constant(values: Tensor, axis: int) -> bool:
+    """Weights that are being learned are constant only by their shape. Equal ones still need gradients of their own."""
+    if values.requires_grad:
+        return values.shape[axis] == 1 or values.stride(axis) == 0
     return bool((values == values.narrow(axis, 0, 1)).all())
 
 

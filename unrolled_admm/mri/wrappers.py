@@ -3,10 +3,15 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from unrolled_admm.mri.cartesian import Cartesian
 from unrolled_admm.mri.encoding import Encoding
 from unrolled_admm.mri.noise_level import lower_median
+from unrolled_admm.mri.noncartesian import NonCartesian
+from unrolled_admm.mri.soft_masks import ROUNDING
+from unrolled_admm.operators.arithmetic import modulus
 
 
 class _Wrapper(Encoding):
@@ -33,6 +38,46 @@ class _Wrapper(Encoding):
 
     def _fill(self, samples: Tensor) -> Tensor:
         raise NotImplementedError("a wrapper has its own adjoint")
+
+
+class Weighted(_Wrapper):
+    """K and b times the root of a soft mask, so that the mask weights the squares of the misfit.
+
+    The adjoint multiplies by mask / root. That is the root again, but the product of the two is linear in the mask even
+    at 0, where the root has no derivative. So a sample that is not taken still gets its gradient.
+    """
+
+    inner: Cartesian | NonCartesian
+
+    def __init__(self, inner: Cartesian | NonCartesian, mask: Tensor) -> None:
+        super().__init__(inner)
+        self.prefers_toeplitz = False
+        self._is_taken = mask > ROUNDING
+        self._weights = inner.like_samples(mask)
+        self._roots = modulus(self._weights)
+        share = inner.share_of(self._weights)
+        self.counts = inner.counts * share
+        self.rate = inner.rate * share
+
+    def transfer(self) -> Tensor:
+        return self.inner.transfer_under(self._weights)
+
+    def pack(self, kspace: Tensor) -> Tensor:
+        return self.inner.pack(kspace) * self._roots
+
+    def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
+        """That of a sample with the weight 1."""
+        taken = torch.where(self._is_taken[:, None], kspace, 0)
+        return self.inner.noise_level(taken, scale, between_coils=between_coils)
+
+    def under(self, mask: Tensor) -> Encoding:
+        return self.inner.under(mask)
+
+    def _sample(self, coils: Tensor) -> Tensor:
+        return self.inner._sample(coils) * self._roots
+
+    def _fill(self, samples: Tensor) -> Tensor:
+        return self.inner._fill(samples * (self._weights / self._roots))
 
 
 class Stacked(_Wrapper, builtin=True):

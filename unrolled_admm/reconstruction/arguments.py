@@ -15,6 +15,7 @@ from unrolled_admm.mri.checks import checked_reference, checked_scan
 from unrolled_admm.mri.cropping import Crop
 from unrolled_admm.mri.delays import CorrectDelays, check_correct_delays
 from unrolled_admm.mri.shapes import as_tensor
+from unrolled_admm.mri.soft_masks import warn_of_weights
 from unrolled_admm.options import MapSets, check_flag, check_map_sets, check_number
 from unrolled_admm.reconstruction.source import Source, from_arrays, from_file, planes_of
 
@@ -78,6 +79,8 @@ def _open_file(data: Data, device: torch.device, real: bool) -> tuple[Source, di
         whiten=data.whiten,
     )
     mask = None if config.mask_file else data.mask
+    if mask is not None:
+        warn_of_weights(as_tensor(mask, "the mask"))
     maps = None if config.maps_file else data.maps
     acquisition = Acquisition(scan, config, mask=mask, maps=maps, correct_delays=data.correct_delays)
     source = from_file(acquisition, device, real=real, with_target=False)

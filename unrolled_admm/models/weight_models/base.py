@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.dispatch import shows_values
 from unrolled_admm.models.config import RegularizerConfig
 from unrolled_admm.models.weight_models.weighting import Context, Factors, Weighting
 from unrolled_admm.mri.measurement import Measurement
@@ -94,8 +95,7 @@ class WeightModel(nn.Module, Weighting):
             values.ndim == len(full) and all(n in (1, m) for n, m in zip(values.shape, full, strict=True))
         ):
             raise InputError(f"{who} gave {name} of shape {tuple(values.shape)}; it must be {full}, or 1 on any axis")
-        # A compiler or a transform cannot look at values.
-        if not (values.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+        if shows_values(values):
             least, most = map(float, values.detach().aminmax())
             if least < 0:
                 raise InputError(f"{who} gave a negative {name}, {least:.3g}; end it with softplus or exp")
