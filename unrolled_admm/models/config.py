@@ -95,6 +95,7 @@ class ModelConfig:
     stop_kkt: float = 1e-4
     frozen_sigma: float = 5e-3
     frozen_gain: float = 1.0
+    implicit: bool = False
     fused: bool = True
     rules: Rules = field(default_factory=Rules)
 

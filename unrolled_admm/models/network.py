@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
+from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.models.config import STEPS, ModelConfig
 from unrolled_admm.models.recomputation import checkpointed
 from unrolled_admm.models.scalar_table import ScalarTable
@@ -20,11 +21,13 @@ from unrolled_admm.mri.measurement import Measurement, measure
 from unrolled_admm.mri.output import output_image
 from unrolled_admm.mri.shapes import fit_scan
 from unrolled_admm.solver.data_terms import Ball, Equality
+from unrolled_admm.solver.implicit import with_implicit_gradient
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.scalars import check_range
 from unrolled_admm.solver.state import State
 from unrolled_admm.solver.steps import data_violation, misfit
+from unrolled_admm.solver.stopping import Finished, Stopping
 
 _EQUALITY = Equality()  # until the first layer sets its own. torch.compile cannot make one
 _TAIL_WITH_GRADIENT = 4  # the gradient of a long tail is taken through this many of its last iterations
@@ -108,7 +111,12 @@ class Network(nn.Module):
         return getattr(self.forward, "__func__", None) is not Network.forward
 
     def solutions(self, measurement: Measurement, tail: int = 0) -> list[Tensor]:
-        """The solver's image after the layers, and after `tail` frozen iterations, if any."""
+        """The solver's image after the layers, and after `tail` frozen iterations, if any.
+
+        With `config.implicit` it is the converged image alone.
+        """
+        if self.config.implicit:
+            return [self._converged(measurement)]
         stage, depth = self.run_layers(measurement), len(self.layers)
         found = [self.finish(stage.state, stage.problem).image]
         if tail:
@@ -130,6 +138,13 @@ class Network(nn.Module):
             arguments = (stage, measurement, first, min(first + span, depth))
             stage = self.advance(*arguments) if span == depth else checkpointed(self.advance, *arguments)
         return stage
+
+    def convergence(self, stage: Stage) -> Stopping:
+        """When the converged mode stops. Its `after` is the number of iterations in which the problem may change."""
+        config = self.config
+        fixed = config.layers or stage.weighting.changes_until
+        cap = (max(config.max_iterations, fixed + 1), "cap")
+        return Stopping(cap, fixed, kkt=config.stop_kkt, kkt_every=config.rules.kkt_every)
 
     def first_stage(self, measurement: Measurement) -> Stage:
         """The start, before any layer."""
@@ -178,6 +193,29 @@ class Network(nn.Module):
         table = ScalarTable([*self.layers, *self.schedule])
         for name, rows in values.items():
             self.config = table.write(name, rows, self.config)
+
+    def _converged(self, measurement: Measurement) -> Tensor:
+        """The solution of the frozen problem. Only the iterations that choose that problem are recorded."""
+        posed = self.run_layers(measurement) if self.config.layers else self.first_stage(measurement)
+        stopping = self.convergence(posed)
+        fixed = stopping.after
+        if not self.config.layers:
+            posed = self.advance(posed, measurement, 0, fixed)
+        stage, done = posed, fixed
+        finished = Finished(measurement.data)
+        with torch.no_grad():
+            while not finished.are_all:
+                before = stage.state
+                stage = self.advance(stage, measurement, done, done + 1)
+                done += 1
+                finished.add(done, stage.state, stopping.reasons(done, before, stage.state, stage.problem, None))
+        if not (measurement.needs_gradient or wants_gradient(*self.parameters())):
+            return finished.state.image
+
+        def iterate(state: State) -> State:
+            return self.advance(posed._replace(state=state), measurement, fixed, fixed + 1).state
+
+        return with_implicit_gradient(finished.state, iterate, stopping)
 
     def _pose(self, stage: Stage, measurement: Measurement, index: int) -> Stage:
         """Set the problem of this iteration."""

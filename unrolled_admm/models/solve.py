@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.kernels.buffers import release_large
-from unrolled_admm.models.config import ModelConfig
-from unrolled_admm.models.network import Network
+from unrolled_admm.models.network import Network, Stage
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.scale import divided
 from unrolled_admm.operators.arithmetic import PerSlice, norm
@@ -19,7 +18,7 @@ from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals, kkt_residuals
 from unrolled_admm.solver.state import Block
 from unrolled_admm.solver.steps import misfit
-from unrolled_admm.solver.stopping import Stopping
+from unrolled_admm.solver.stopping import Finished, Stopping
 
 
 @dataclass(frozen=True)
@@ -69,54 +68,46 @@ def solve(
     `reference` is a stack of planes in the input's scale.
     """
     stage, done, seconds = network.first_stage(measurement), 0, 0.0
-    fixed = network.config.layers or stage.weighting.changes_until
-    stopping = _stopping(network.config, measurement, fixed, iterations, converge)
+    converge = converge or (network.config.implicit and iterations is None)
+    stopping = _stopping(network, stage, measurement, iterations, converge)
     recorder = _Recorder(measurement, reference)
-    signal, kept = (measurement.data != 0).flatten(1).any(1).tolist(), None
-    stops: dict[int, tuple[int, str]] = {}
-    while len(stops) < len(signal):
+    finished = Finished(measurement.data)
+    while not finished.are_all:
         before, clock = stage.state, time.perf_counter()
         stage, done = network.advance(stage, measurement, done, done + 1), done + 1
         seconds += time.perf_counter() - clock
         state, problem = stage.state, stage.problem
         rlne = recorder.rlne(state.image) if stopping.rlne is not None else None
-        reasons = enumerate(stopping.reasons(done, before, state, problem, rlne))
-        new = {at: (done, why if signal[at] else "no_signal") for at, why in reasons if why or not signal[at]}
-        if new.keys() - stops.keys():
-            running = [at not in stops for at in range(len(signal))]
-            kept = state if kept is None else state.where(torch.tensor(running, device=state.image.device), kept)
-            stops = new | stops  # type: ignore[assignment]
+        finished.add(done, state, stopping.reasons(done, before, state, problem, rlne))
         if history:
             sigma = network.layer_at(done - 1).values(before)["sigma"]
             recorder.add(seconds, kkt_residuals(state, problem), sigma, state.image)
-    assert kept is not None
     del before
     release_large()
-    state = kept if converge else network.finish(kept, problem)
+    state = finished.state if converge else network.finish(finished.state, problem)
     error = misfit(problem, state.image)
     state = replace(state, misfit=error.dual)
     residuals = kkt_residuals(state, problem)
-    counts, names = map(list, zip(*(stops[at] for at in range(len(signal))), strict=True))
+    counts, names = map(list, zip(*(stop for _, stop in sorted(finished.stops.items())), strict=True))
     curves = recorder.histories(counts, residuals, state.image) if history else None
     return Solution(state.image, error, problem, counts, names, residuals, curves)
 
 
 def _stopping(
-    config: ModelConfig, measurement: Measurement, fixed: int, iterations: int | None, converge: bool
+    network: Network, stage: Stage, measurement: Measurement, iterations: int | None, converge: bool
 ) -> Stopping:
-    """After `fixed` iterations the problem no longer changes."""
+    config = network.config
     if iterations is not None:
         return Stopping((iterations, "iterations"))
     if converge:
-        cap = (max(config.max_iterations, fixed + 1), "cap")
-        return Stopping(cap, fixed, kkt=config.stop_kkt, kkt_every=config.rules.kkt_every)
+        return network.convergence(stage)
     if config.layers:
         return Stopping((config.layers, "layers"))
     decisions, encoding = measurement.decisions, measurement.encoding
     pixels = math.prod([*encoding.outer, *encoding.shape])
     return Stopping(
         (config.max_iterations, "cap"),
-        fixed,
+        stage.weighting.changes_until,
         rlne=config.stop_rlne,
         change=decisions.stop_change,
         step=None if decisions.stop_step is None else decisions.stop_step * pixels**0.5,

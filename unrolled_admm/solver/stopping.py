@@ -68,3 +68,32 @@ class Stopping:
         if self.rel_err is not None and (dual_residual(state, problem) <= self.rel_err).any():
             tests["rel_err"] = kkt_residuals(state, problem).rel_err <= self.rel_err
         return tests
+
+
+class Finished:
+    """Each problem's last iterate, while its batch runs on for the others.
+
+    Attributes:
+        stops: for each problem that has stopped, its number of iterations and the reason.
+    """
+
+    state: State
+
+    def __init__(self, data: Tensor) -> None:
+        self._has_signal = (data != 0).flatten(1).any(1).tolist()
+        self.stops: dict[int, tuple[int, str]] = {}
+
+    @property
+    def are_all(self) -> bool:
+        return len(self.stops) == len(self._has_signal)
+
+    def add(self, done: int, state: State, reasons: list[str | None]) -> None:
+        """Take note of iteration `done`, with what `Stopping.reasons` says of it."""
+        reasons = [why if signal else "no_signal" for why, signal in zip(reasons, self._has_signal, strict=True)]
+        new = {at: (done, why) for at, why in enumerate(reasons) if why and at not in self.stops}
+        if new and self.stops:
+            running = [at not in self.stops for at in range(len(reasons))]
+            state = state.where(torch.tensor(running, device=state.image.device), self.state)
+        if new:
+            self.state = state
+            self.stops |= new
