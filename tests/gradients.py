@@ -32,7 +32,7 @@ def loss_of(image):
     return (image - noise(*image.shape, seed=9, dtype=image.dtype)).abs().square().sum()
 
 
-def slopes(run, point, step=1e-7):
+def slopes(run, point, step=1e-8):
     """The slope of the loss of `run(point)` along a random direction: by autograd, and by differences."""
     leaf = point.detach().clone().requires_grad_()
     (gradient,) = torch.autograd.grad(loss_of(run(leaf)), leaf)

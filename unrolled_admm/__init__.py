@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 from unrolled_admm.errors import InputError
 
 if TYPE_CHECKING:
-    from unrolled_admm.building_blocks import coil_maps, fft2c, ifft2c, image_metrics, make_mask, make_trajectory
+    from unrolled_admm.building_blocks import (
+        check_adjoint,
+        coil_maps,
+        fft2c,
+        ifft2c,
+        image_metrics,
+        make_mask,
+        make_trajectory,
+        operator_norm,
+    )
     from unrolled_admm.models.config import ModelConfig
     from unrolled_admm.models.hybrid import HybridNetwork
     from unrolled_admm.models.interface import apply_model
@@ -34,7 +43,16 @@ __version__ = "0.2.0"
 
 # Names are imported on first use, so that `--help` and the file readers do not wait for PyTorch.
 _HOMES = {
-    "building_blocks": ("coil_maps", "fft2c", "ifft2c", "image_metrics", "make_mask", "make_trajectory"),
+    "building_blocks": (
+        "check_adjoint",
+        "coil_maps",
+        "fft2c",
+        "ifft2c",
+        "image_metrics",
+        "make_mask",
+        "make_trajectory",
+        "operator_norm",
+    ),
     "models.config": ("ModelConfig",),
     "models.hybrid": ("HybridNetwork",),
     "models.interface": ("apply_model",),
@@ -83,6 +101,7 @@ __all__ = [
     "Wavelet",
     "WeightModel",
     "apply_model",
+    "check_adjoint",
     "coil_maps",
     "fft2c",
     "ifft2c",
@@ -91,6 +110,7 @@ __all__ = [
     "load_model",
     "make_mask",
     "make_trajectory",
+    "operator_norm",
     "reconstruct",
     "register_loss",
     "register_mask",

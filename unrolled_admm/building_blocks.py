@@ -15,6 +15,9 @@ from unrolled_admm.mri.coils import policy
 from unrolled_admm.mri.delays import corrected
 from unrolled_admm.mri.sampling import masks, trajectories
 from unrolled_admm.mri.shapes import as_tensor
+from unrolled_admm.operators import Operator
+from unrolled_admm.operators.arithmetic import in_precision, real_dtype
+from unrolled_admm.operators.guarded import TOLERANCE, Guarded, applied
 from unrolled_admm.options import MapSets, check_map_sets, check_number, from_keys, refuse_unknown
 from unrolled_admm.report.metrics import score
 
@@ -78,6 +81,33 @@ def image_metrics(image: np.ndarray | Tensor, reference: np.ndarray | Tensor) ->
     if min(found.ndim, wanted.ndim) < 2 or found.shape[-2:] != wanted.shape[-2:] or found.numel() != wanted.numel():
         raise InputError(f"the image's shape {tuple(found.shape)} is not the reference's, {tuple(wanted.shape)}")
     return score(*map(_inexact, (found, wanted)))
+
+
+def check_adjoint(operator: Operator, image: np.ndarray | Tensor, *, tolerance: float = TOLERANCE) -> float:
+    """The relative error of the operator's adjoint, on random arrays with the shape and precision of `image`.
+
+    Raises:
+        InputError: if the error is above the tolerance.
+    """
+    check_number("tolerance", tolerance, at_least=0)
+    return _guarded(operator, image).check_adjoint(tolerance)
+
+
+def operator_norm(operator: Operator, image: np.ndarray | Tensor) -> float:
+    """An upper bound on the operator's norm for images like this one. It is at most 9 % too high."""
+    guarded = _guarded(operator, image)
+    guarded.check_adjoint()
+    return float(guarded.squared_norms()[1][0]) ** 0.5
+
+
+@torch.no_grad()
+def _guarded(operator: Operator, image: np.ndarray | Tensor) -> Guarded:
+    """A real image also stands for complex ones, if the adjoint gives those."""
+    like = _inexact(as_tensor(image, "the image"))
+    data = applied(operator, "forward", like.clone())
+    if applied(operator, "adjoint", data.clone()).is_complex():
+        like = like + 0j
+    return Guarded(operator, like, in_precision(data, real_dtype(like)))
 
 
 def _sides(shape: Any) -> tuple[int, int]:

@@ -19,7 +19,9 @@ from unrolled_admm.models.weight_models.fixed import Priors
 from unrolled_admm.models.weight_models.weighting import ALL_AXES, Weighting
 from unrolled_admm.mri.measurement import Measurement, measure
 from unrolled_admm.mri.output import output_image
+from unrolled_admm.mri.own_operator import measure_own, own_scan
 from unrolled_admm.mri.shapes import fit_scan
+from unrolled_admm.operators import Operator
 from unrolled_admm.solver.data_terms import Ball, Equality
 from unrolled_admm.solver.implicit import with_implicit_gradient
 from unrolled_admm.solver.layers import ALGORITHMS, Layer
@@ -79,26 +81,33 @@ class Network(nn.Module):
         mask: Tensor | None = None,
         maps: Tensor | None = None,
         real: bool = False,
+        *,
+        operator: Operator | None = None,
         **geometry: Any,
     ) -> Tensor:
         """The image in the input's scale, differentiably. It takes the arrays of `reconstruct`, or a measurement.
 
-        `geometry` is for its keywords `axes`, `trajectory` and `shape`.
+        `geometry` is for its keywords `axes`, `trajectory` and `shape`. With an `operator` as K, `kspace` is b.
         """
         if isinstance(kspace, Measurement):
-            if mask is not None or maps is not None or real or geometry:
+            if mask is not None or maps is not None or real or geometry or operator is not None:
                 raise InputError("a measurement already holds its mask, its maps and whether the image is real")
             measurement = kspace.under_rules(self.config)
             return output_image(self.solutions(measurement)[0], measurement)
-        scan, outer = fit_scan(kspace, mask, maps, soft=True, **geometry)
-        measurement = measure(scan, self.config, self.image_axes, real=real)
-        return output_image(self.solutions(measurement)[0], measurement).reshape(*outer.values(), *scan.plane)
+        measurement, shape = self._measured(kspace, mask, maps, real, operator, **geometry)
+        return output_image(self.solutions(measurement)[0], measurement).reshape(shape)
 
     def measure(
-        self, kspace: Tensor, mask: Tensor | None = None, maps: Tensor | None = None, real: bool = False
+        self,
+        kspace: Tensor,
+        mask: Tensor | None = None,
+        maps: Tensor | None = None,
+        real: bool = False,
+        *,
+        operator: Operator | None = None,
     ) -> Measurement:
-        """K, b and their scale for 2-D Cartesian slices, as this model wants them."""
-        return measure(fit_scan(kspace, mask, maps, soft=True)[0], self.config, self.image_axes, real=real)
+        """K, b and their scale for 2-D slices, as this model wants them."""
+        return self._measured(kspace, mask, maps, real, operator)[0]
 
     @property
     def image_axes(self) -> str:
@@ -193,6 +202,16 @@ class Network(nn.Module):
         table = ScalarTable([*self.layers, *self.schedule])
         for name, rows in values.items():
             self.config = table.write(name, rows, self.config)
+
+    def _measured(
+        self, kspace: Tensor, mask: Any, maps: Any, real: bool, operator: Operator | None, **geometry: Any
+    ) -> tuple[Measurement, tuple[int, ...]]:
+        """The measurement of the arguments of `forward`, and the shape of its image."""
+        if operator is None:
+            scan, outer = fit_scan(kspace, mask, maps, soft=True, **geometry)
+            return measure(scan, self.config, self.image_axes, real=real), (*outer.values(), *scan.plane)
+        own = own_scan(kspace, operator, real=real, mask=mask, maps=maps, **geometry)
+        return measure_own(own, self.config, self.image_axes), own.shape
 
     def _converged(self, measurement: Measurement) -> Tensor:
         """The solution of the frozen problem. Only the iterations that choose that problem are recorded."""

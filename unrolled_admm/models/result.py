@@ -239,7 +239,7 @@ def _decisions(config: ModelConfig, measurement: Measurement, problem: Problem |
     decided, stops = measurement.decisions, config.layers is None
     term = problem.data_term if problem else None
     columns = {
-        "kind": str(decided.kind),
+        "kind": "own operator" if measurement.encoding.is_own else str(decided.kind),
         "scale": measurement.scale,
         "relative_noise": measurement.noise,
         "sampling_rate": measurement.rate,
@@ -265,7 +265,9 @@ def _warning(times: float, measurement: Measurement, sets: int, *, given_maps: b
         causes.append("a wrong trajectory (its units, the order of its readouts, gradient delays)")
     if given_maps and kind.several_coils:
         causes.append("coil maps that do not belong to this scan")
-    if kind.trajectory:
+    if measurement.encoding.is_own:
+        causes += ["an operator that does not describe this scan", "one that lacks density weights"]
+    elif kind.trajectory:
         causes += ["an object that is wider than the field of view", "off-resonance"]
     elif sets == 1:  # given maps of one set are refused with map_sets=2
         causes.append("fold-over, which needs " + ("two sets of coil maps" if given_maps else "map_sets=2"))

@@ -121,17 +121,18 @@ class _Recorder:
 
     def __init__(self, measurement: Measurement, reference: Tensor | None) -> None:
         self.encoding = measurement.encoding
-        shape = (-1, *self.encoding.outer, *self.encoding.shape)
         self.reference = None
         if reference is not None:
-            self.reference = divided(measurement.order.apply(reference).reshape(shape), measurement.scale)
+            self.reference = divided(
+                measurement.order.apply(reference).reshape(len(measurement.data), -1), measurement.scale
+            )
         self.seconds: list[float] = []
         self.rows: list[Tensor] = []
 
     def rlne(self, image: Tensor) -> Tensor | None:
         if self.reference is None:
             return None
-        image = self.encoding.joined(image)
+        image = self.encoding.joined(image).flatten(1)
         image = image if self.reference.is_complex() or not image.is_complex() else image.abs()
         return norm(image - self.reference) / norm(self.reference)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled_admm.mri.measurement import Measurement
-from unrolled_admm.operators.arithmetic import scaled, sum_of_squares
+from unrolled_admm.operators.arithmetic import scaled
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.steps import adjoint_of_data
 
@@ -32,7 +32,7 @@ class Aliasing:
             spread = spread * torch.exp(-0.5 * (lags / _NEAR).square()).reshape(-1, *[1] * (-1 - axis))
         self.gain = 1 / spread[:, 0, 0].real.clamp_min(1 / math.prod(encoding.shape)).expand(len(first))
         self.blur = torch.fft.fft2(spread).real.reshape(-1, *[1] * (first.ndim - 3), *encoding.shape)
-        self.power = 1.0 if encoding.maps is None else sum_of_squares(encoding.maps)
+        self.power = encoding.power()
 
     def __call__(self, image: Tensor) -> Tensor:
         """The ghosts. Under a regular mask and with one coil, they are as bright as their sources."""

@@ -1,13 +1,16 @@
 """K in general: coil maps, then sampling. It owns the geometry of a scan."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unrolled_admm.mri.scale import peak
 from unrolled_admm.operators.arithmetic import energy, modulus, root, sum_of_squares
 from unrolled_admm.operators.base import Operator
+from unrolled_admm.rules import Rules, ScanKind, kind_of_scan
 
 _FAINT = 1e-18  # a square that counts as zero at unit scale
 _MOST_AT_ONCE, _IN_CACHE = 2**24, 2**17  # pixels of coil images, on other devices and on the CPU
@@ -98,6 +101,7 @@ class Encoding(CoilOperator):
         noise_gain: the factor by which `noise_level` multiplies the noise of one sample: a number, or (S or 1,).
         prefers_toeplitz: whether KᵀK as a convolution is quicker than K and then Kᵀ.
         sampled_fft, convolution: K and KᵀK in the forms that the CPU's kernels take, if they have them.
+        is_own: whether K is a user's operator.
     """
 
     shape: tuple[int, int]
@@ -110,6 +114,7 @@ class Encoding(CoilOperator):
     sampled_fft: Any = None
     convolution: Any = None
     is_toeplitz = False
+    is_own = False
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -140,6 +145,25 @@ class Encoding(CoilOperator):
         It is not centred, and its grid is at least as large as the image.
         """
         raise NotImplementedError
+
+    def power(self) -> float | Tensor:
+        """The factor by which KᵀK differs from that convolution at each pixel."""
+        return 1.0 if self.maps is None else sum_of_squares(self.maps)
+
+    def peak(self, image: Tensor) -> Tensor:
+        """Each problem's largest modulus with its sets joined, or 1 if it is all zero."""
+        return peak(image.reshape(len(image), self.sets, -1, image.shape[-1]))
+
+    def kind(self, rules: Rules) -> ScanKind:
+        """What the rules ask about this scan."""
+        return kind_of_scan(
+            rules,
+            coils=self.coils,
+            has_maps=self.maps is not None,
+            trajectory=not self.is_cartesian,
+            frames=math.prod(self.outer) // self.depth,
+            depth=self.depth,
+        )
 
     def first_image(self, adjoint: Tensor) -> Tensor:
         """The image that Kᵀb gives without any solver."""

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,10 +15,9 @@ from unrolled_admm.mri.geometry import Arrays, Trajectory
 from unrolled_admm.mri.nufft import Nufft
 from unrolled_admm.mri.nufft_finufft import uses_finufft
 from unrolled_admm.mri.volumes import time_average, with_one_trajectory
-from unrolled_admm.operators.arithmetic import inner, norm, over_slices, scaled
+from unrolled_admm.operators.probing import largest_eigenvalues
 
-_SHORTFALL = 0.15  # the share by which Lanczos' estimate may fall short of the norm
-_RISK = 1e-4  # the most that the chance of a larger shortfall may be, for any trajectory
+_EXACT = 1e-3  # the relative residual at which a spectrum with few values counts as found
 
 
 class Gridding:
@@ -146,23 +144,6 @@ def prepare_trajectory(scan: Arrays, device: torch.device, *, fused: bool) -> No
 
 
 def largest_eigenvalue(operator: Callable[[Tensor], Tensor], start: Tensor) -> float:
-    """An upper bound for positive operators on each of the images `start`, which are white noise.
-
-    Lanczos' estimate is never too high. Kuczyński and Woźniakowski (SIAM J. Matrix Anal. Appl. 13, 1992) bound the
-    chance that it is short by a share ε after k steps, whatever the spectrum: 1.648·√n·exp(−√ε·(2k − 1)).
-    """
-    steps = math.ceil((math.log(1.648 * math.sqrt(2 * start[0].numel()) / _RISK) / math.sqrt(_SHORTFALL) + 1) / 2)
-    vector, before, coupling = scaled(start, 1 / norm(start)), start, torch.zeros_like(norm(start))
-    matrices, margin = np.zeros((len(start), steps + 1, steps + 1)), 1 / (1 - _SHORTFALL)
-    for step in range(steps):
-        new = operator(vector)
-        diagonal = inner(new, vector)
-        new.addcmul_(vector, over_slices(diagonal, new), value=-1)
-        new.addcmul_(before, over_slices(coupling, new), value=-1)
-        coupling = norm(new)
-        matrices[:, step, step], matrices[:, step + 1, step] = diagonal.numpy(), coupling.numpy()
-        if (coupling.numpy() <= 1e-3 * matrices.max()).all():  # the spectrum has few values, and all have been found
-            margin = 1.002
-            break
-        vector, before = scaled(new, 1 / coupling.clamp_min(1e-20)), vector
-    return margin * float(np.linalg.eigvalsh(matrices[:, : step + 1, : step + 1]).max())
+    """An upper bound for positive operators on all of the images `start`, which are white noise."""
+    least, margin = largest_eigenvalues(operator, start, _EXACT)
+    return margin * float(least.max())

@@ -1,6 +1,5 @@
 """From measured k-space to K and b at unit scale, for any model."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -14,12 +13,12 @@ from unrolled_admm.mri.encoding import Encoding, squared_gain
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.noise_level import share_of_noise
 from unrolled_admm.mri.noncartesian import NonCartesian
-from unrolled_admm.mri.scale import divided, largest_part, or_one, peak
+from unrolled_admm.mri.scale import divided, largest_part, or_one
 from unrolled_admm.mri.soft_masks import ROUNDING
 from unrolled_admm.mri.volumes import Reordering, arranged, time_average
 from unrolled_admm.mri.wrappers import Stacked, Toeplitz, Weighted
 from unrolled_admm.operators.arithmetic import real_dtype, root, scaled
-from unrolled_admm.rules import Decisions, Keys, ScanKind, decide, decide_start, kind_of_scan
+from unrolled_admm.rules import Decisions, Keys, ScanKind, decide, decide_start
 from unrolled_admm.solver.least_squares import least_squares
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.steps import adjoint_of_data, misfit
@@ -77,15 +76,7 @@ class Measurement:
 
     def under_rules(self, keys: MeasurementKeys) -> "Measurement":
         """The same data for another model."""
-        encoding = self.encoding
-        kind = kind_of_scan(
-            keys.rules,
-            coils=encoding.coils,
-            has_maps=encoding.maps is not None,
-            trajectory=not encoding.is_cartesian,
-            frames=math.prod(encoding.outer) // encoding.depth,
-            depth=encoding.depth,
-        )
+        kind = self.encoding.kind(keys.rules)
         return replace(self, decisions=decide(keys, kind, self.noise, self.rate), fused=keys.fused)
 
 
@@ -95,22 +86,13 @@ def measure(scan: Arrays, keys: MeasurementKeys, axes: str, *, real: bool) -> Me
     if scan.maps is None and coils > 1:
         raise InputError(f"k-space of {coils} coils needs coil maps here; reconstruct estimates them")
     scan, order = arranged(scan, axes)
-    frames, depth, trajectory, _ = scan.geometry
-    kind = kind_of_scan(
-        keys.rules,
-        coils=coils,
-        has_maps=scan.maps is not None,
-        trajectory=trajectory is not None,
-        frames=frames,
-        depth=depth,
-    )
-    start = decide_start(keys, kind)
-
     scale = scan.kspace.real.new_ones(scan.count)
     gain, maps = scale, scan.maps
     if keys.normalise and maps is not None and not scan.unit_maps:
-        gain, maps = _unit_maps(maps, depth)
+        gain, maps = _unit_maps(maps, scan.geometry.depth)
     encoding = _encoding(scan._replace(maps=maps), keys, real=real)
+    kind = encoding.kind(keys.rules)
+    start = decide_start(keys, kind)
     samples = encoding.pack(scan.kspace)
     if keys.normalise and samples.numel():
         scale = largest_part(samples)
@@ -118,8 +100,28 @@ def measure(scan: Arrays, keys: MeasurementKeys, axes: str, *, real: bool) -> Me
     noise = encoding.noise_level(scan.kspace, scale, between_coils=start.between_coils)
     if start.least_noise_share < 1:
         noise = noise * share_of_noise(scan).clamp(start.least_noise_share, 1)
+    mean = None
+    if kind.series:
+        average = measure(time_average(scan), keys, axes, real=real)
+        mean = scaled(average.first, average.data_scale / scale)
+        del average
+    found = measure_samples(encoding, samples, noise, scale, mean, keys, kind)
+    return replace(found, scale=found.scale / gain, order=order)
 
-    zero = (samples.real if real else samples).new_zeros(()).expand(scan.count, *encoding.image_shape)
+
+def measure_samples(
+    encoding: Encoding,
+    samples: Tensor,
+    noise: Tensor,
+    scale: Tensor,
+    mean: Tensor | None,
+    keys: MeasurementKeys,
+    kind: ScanKind,
+) -> Measurement:
+    """For K and b with its `noise`, which have been divided by `scale`. A series has the `mean` image of its frames."""
+    start = decide_start(keys, kind)
+    dtype = scale.dtype if encoding.real else torch.promote_types(scale.dtype, torch.complex64)
+    zero = scale.new_zeros((), dtype=dtype).expand(len(samples), *encoding.image_shape)
     adjoint = adjoint_of_data(Problem(encoding, samples, fused=keys.fused), zero)
     data = samples
     if encoding.prefers_toeplitz and not keys.needs_samples:
@@ -127,26 +129,24 @@ def measure(scan: Arrays, keys: MeasurementKeys, axes: str, *, real: bool) -> Me
     problem = Problem(encoding, data, fused=keys.fused)
 
     first = encoding.first_image(adjoint)
-    if kind.series:
+    if mean is not None:
         # What a frame has not measured comes from all frames together.
-        mean = measure(time_average(scan), keys, axes, real=real)
-        first = scaled(mean.first, mean.data_scale / scale)
-        first = first.unsqueeze(-2 - len(encoding.outer)).expand_as(zero).contiguous()
+        first = mean.unsqueeze(-2 - len(encoding.outer)).expand_as(zero).contiguous()
         first = first - misfit(problem, first).image
     elif start.iterations:
-        ridge = (noise / (keys.rules.start_detail * _peak(first, encoding))).square()
+        ridge = (noise / (keys.rules.start_detail * encoding.peak(first))).square()
         first = least_squares(problem, adjoint, ridge, start.iterations)
 
     if keys.normalise:
-        brightest = _peak(first, encoding)
+        brightest = encoding.peak(first)
         samples = divided(samples, brightest)
         data = divided(data, brightest) if encoding.is_toeplitz else samples
         first = divided(first, brightest)
         noise = noise / brightest
         scale = scale * brightest
-    rate = encoding.rate.to(scale).expand(scan.count)
+    rate = encoding.rate.to(scale).expand(len(samples))
     decisions = decide(keys, kind, noise, rate)
-    return Measurement(encoding, data, first, samples, scale / gain, scale, noise, rate, decisions, order, keys.fused)
+    return Measurement(encoding, data, first, samples, scale, scale, noise, rate, decisions, Reordering(), keys.fused)
 
 
 def _encoding(scan: Arrays, keys: MeasurementKeys, *, real: bool) -> Encoding:
@@ -180,7 +180,3 @@ def _unit_maps(maps: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     unit = torch.ones_like(gain) if gain.dtype == torch.float64 else gain.detach()
     gain = torch.where((gain - 1).abs() <= _NEAR_UNIT, unit, gain)
     return gain, divided(maps, gain.repeat_interleave(depth))
-
-
-def _peak(image: Tensor, encoding: Encoding) -> Tensor:
-    return peak(image.reshape(len(image), encoding.sets, -1, image.shape[-1]))

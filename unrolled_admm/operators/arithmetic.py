@@ -99,6 +99,11 @@ def real_dtype(values: Tensor) -> torch.dtype:
     return _PARTS.get(values.dtype, values.dtype)
 
 
+def in_precision(values: Tensor, precision: torch.dtype) -> Tensor:
+    """Real or complex as they are, in the precision of this real type."""
+    return values.to(precision.to_complex() if values.is_complex() else precision)
+
+
 def full_precision(values: Tensor) -> AbstractContextManager[Any]:
     """A context in which autocast is off for the device of `values`."""
     return nullcontext() if values.is_meta else torch.autocast(values.device.type, enabled=False)

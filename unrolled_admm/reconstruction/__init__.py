@@ -7,20 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.io import Scan
 from unrolled_admm.models import result
 from unrolled_admm.models.loading import load_model
-from unrolled_admm.models.network import Network
-from unrolled_admm.models.presets import PRESETS, has_series_weights
+from unrolled_admm.models.parameters import device_of
+from unrolled_admm.models.presets import PRESETS, SHIPPED
 from unrolled_admm.models.result import Reconstruction
+from unrolled_admm.models.series_weights import model_for_frames
 from unrolled_admm.mri.delays import CorrectDelays
+from unrolled_admm.operators import Operator
 from unrolled_admm.options import MapSets, check_flag
 from unrolled_admm.reconstruction.adapting import adapted
 from unrolled_admm.reconstruction.arguments import Data, open_data
 from unrolled_admm.reconstruction.batch import Options
+from unrolled_admm.reconstruction.own_operator import open_own, solve_own
 from unrolled_admm.reconstruction.scheduler import solve_all
 
 ArrayOrFile = np.ndarray | Tensor | str | os.PathLike[str]
@@ -31,7 +34,7 @@ def reconstruct(
     mask: ArrayOrFile | None = None,
     *,
     maps: ArrayOrFile | None = None,
-    model: str | os.PathLike[str] | Network = "classical",
+    model: str | os.PathLike[str] | nn.Module = "classical",
     iterations: int | None = None,
     real: bool = False,
     converge: bool = False,
@@ -50,6 +53,7 @@ def reconstruct(
     correct_delays: CorrectDelays = "auto",
     trim_padding: bool = True,
     error_map: bool = False,
+    operator: Operator | None = None,
 ) -> Reconstruction:
     """Reconstruct each slice, series or volume on its own. No gradient is recorded; call a `Network` for that.
 
@@ -80,6 +84,7 @@ def reconstruct(
         correct_delays: correct the gradient delays of spokes. "auto" does so if that clearly lowers their misfit.
         trim_padding: solve on the smallest grid that holds the samples, and interpolate the result.
         error_map: also estimate the error at each pixel. That takes up to three further reconstructions.
+        operator: your own K. `kspace` is then its data, of any shape. The image is like Kᵀb, and `axes` names its axes.
 
     Raises:
         InputError: if an argument cannot be used.
@@ -91,20 +96,26 @@ def reconstruct(
     check_flag("error_map", error_map)
     # The paper's σ assumes a peak near 1, and a file has any scale.
     scaling = {"normalise": True} if data.is_file and isinstance(model, str) and model in PRESETS else {}
-    network = load_model(model, real=real, **scaling)
+    network: nn.Module = load_model(model, real=real, **scaling)
     if iterations is not None and (not isinstance(iterations, int | np.integer) or iterations < 1):
         raise InputError(f"iterations={iterations!r} must be a whole number, at least 1")
-    device = kspace.device if isinstance(kspace, Tensor) else _device_of(network)
-    source, outer = open_data(data, device, real=real)
-    if source.geometry.frames > 1 and not by_plane and has_series_weights(model):
-        network = load_model(model, real=real, series=True)
-    if _device_of(network) != device and next(network.parameters(), None) is not None:
-        network = (copy.deepcopy(network) if network is model else network).to(device)
+    device = kspace.device if isinstance(kspace, Tensor) else device_of(network) or torch.device("cpu")
     options = Options(iterations, real, converge, history, weights, by_plane, trim_padding, error_map)
-    if adapt:
-        network = adapted(source, network, options, seed=0, progress=_show_progress).network
-        _show_progress(0, 0)
-    found = result.with_axes(solve_all(source, network, options), outer)
+    if operator is not None:
+        scan = open_own(data, operator, network, device, options, adapt=adapt)
+        if scan.real and not real and isinstance(model, str) and model in SHIPPED:
+            network = load_model(model, real=True)
+        frames = 1 if scan.is_split("thw") else scan.lengths.get("t", 1)
+        network = model_for_frames(network, model, frames, by_plane=by_plane, real=scan.real)
+        found = solve_own(scan, reference, _on_device(network, model, device), options)
+    else:
+        source, outer = open_data(data, device, real=real)
+        network = model_for_frames(network, model, source.geometry.frames, by_plane=by_plane, real=real)
+        network = _on_device(network, model, device)
+        if adapt:
+            network = adapted(source, network, options, seed=0, progress=_show_progress).network
+            _show_progress(0, 0)
+        found = result.with_axes(solve_all(source, network, options), outer)
     return found if isinstance(kspace, Tensor) else result.as_numpy(found)
 
 
@@ -115,5 +126,8 @@ def _show_progress(step: int, most: int) -> None:
         print(line.ljust(50), end="\r", file=sys.stderr, flush=True)
 
 
-def _device_of(network: Network) -> torch.device:
-    return next((parameter.device for parameter in network.parameters()), torch.device("cpu"))
+def _on_device(network: nn.Module, given: object, device: torch.device) -> nn.Module:
+    """A model that the user has `given` stays where it is, and is copied."""
+    if device_of(network) in (None, device):
+        return network
+    return (copy.deepcopy(network) if network is given else network).to(device)

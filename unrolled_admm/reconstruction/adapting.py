@@ -5,8 +5,7 @@ from collections.abc import Callable
 from torch import nn
 
 from unrolled_admm.models import adaptation
-from unrolled_admm.models.interface import axes_of, refuse_own_forward
-from unrolled_admm.models.network import Network
+from unrolled_admm.models.interface import axes_of
 from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.gap import filled
 from unrolled_admm.mri.padding import on_grid
@@ -20,8 +19,6 @@ def adapted(
     source: Source, model: nn.Module, options: Options, *, seed: int, progress: Callable[[int, int], None]
 ) -> adaptation.Adapted:
     """A copy of the network that is tuned on a few problems, or on a few of their planes if it solves those apart."""
-    if not isinstance(model, Network) or model.has_own_forward:
-        refuse_own_forward(model)
     adaptation.check_adaptable(model)
     check_memory(source, model, options)
     chosen = []

@@ -9,8 +9,17 @@ from torch import Tensor, nn
 from unrolled_admm.errors import InputError
 from unrolled_admm.kernels.buffers import Pool, release_large
 from unrolled_admm.models import result
-from unrolled_admm.models.interface import config_of, measure_for, solve_with, takes_arrays
+from unrolled_admm.models.interface import (
+    as_taken,
+    config_of,
+    is_transparent,
+    measure_for,
+    refuse_own_forward,
+    solve_with,
+    takes_arrays,
+)
 from unrolled_admm.models.result import Reconstruction
+from unrolled_admm.models.solve import Solution
 from unrolled_admm.mri.coils.policy import strip_with_maps, with_maps
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.measurement import Measurement
@@ -62,6 +71,7 @@ def solve_batch(
         scan = strip_with_maps(scan, rows, sets)
         grid = (1, scan.plane[0], grid[2])
         truth = None if truth is None else truth[:, rows]
+    scan = as_taken(model, scan)
     if takes_arrays(model):
         image = model(scan.kspace, scan.mask, scan.maps, options.real)
         return result.cropped(result.of_image(config, image, scan.maps), source.crop)
@@ -72,17 +82,9 @@ def solve_batch(
         kept = scan if options.error_map else None
         del scan  # K may have its own copy of a volume's maps
         if not config.normalise and start <= source.count // 2 < start + len(measurement.data):
-            _warn_if_badly_scaled(measurement)
-        found = solve_with(
-            model, measurement, options.iterations, truth, converge=options.converge, history=options.history
-        )
+            warn_if_badly_scaled(measurement)
+        found = solve_checked(measurement, truth, source.first + start, model, options)
         release_large()
-    # Squares overflow first, so the residuals of a solver tell sooner than its image.
-    sizes = found.residuals.rel_err if found.problem else found.image.flatten(1).sum(1)
-    finite = sizes.isfinite().tolist()
-    if not all(finite):
-        index = source.first + start + finite.index(False)
-        raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")
     solved = result.of_solution(config, measurement, found, weights=options.weights, given_maps=source.has_given_maps)
     if kept is not None:
         del measurement, found
@@ -91,7 +93,37 @@ def solve_batch(
     return result.cropped(restore(solved), source.crop)
 
 
-def _warn_if_badly_scaled(measurement: Measurement) -> None:
+def solve_checked(
+    measurement: Measurement, truth: Tensor | None, first: int, model: nn.Module, options: Options
+) -> Solution:
+    """The model's solution, if it is finite. A message counts the problems from `first`."""
+    found = solve_with(
+        model, measurement, options.iterations, truth, converge=options.converge, history=options.history
+    )
+    # Squares overflow first, so the residuals of a solver tell sooner than its image.
+    sizes = found.residuals.rel_err if found.problem else found.image.flatten(1).sum(1)
+    finite = sizes.isfinite().tolist()
+    if not all(finite):
+        index = first + finite.index(False)
+        raise InputError(f"slice {index} diverged; check the data's scale, and any steps outside the bounds")
+    return found
+
+
+def check_options(model: nn.Module, options: Options, *, has_geometry: bool) -> None:
+    """Refuse what a model with its own `forward` cannot serve."""
+    looks_inside = options.iterations is not None or options.converge or options.history or options.weights
+    needs_measurement = options.error_map or has_geometry
+    if (looks_inside and not is_transparent(model)) or (needs_measurement and takes_arrays(model)):
+        refuse_own_forward(model)
+
+
+def needs_reference(model: nn.Module, options: Options) -> bool:
+    """Whether the model stops by its error against the true image."""
+    return config_of(model).stop_rlne is not None and options.iterations is None
+
+
+def warn_if_badly_scaled(measurement: Measurement) -> None:
+    """For a model that takes the data at their own scale."""
     top = float(measurement.first.abs().max())
     if top and not _NEAR_ONE[0] <= top <= _NEAR_ONE[1]:
         warnings.warn(

@@ -16,12 +16,11 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.kernels.buffers import Pool
 from unrolled_admm.models import result
 from unrolled_admm.models.interface import (
+    as_taken,
     axes_of,
     config_of,
     evaluating,
-    is_transparent,
-    refuse_own_forward,
-    takes_arrays,
+    takes_measurement,
 )
 from unrolled_admm.models.result import Reconstruction
 from unrolled_admm.mri import memory
@@ -31,7 +30,7 @@ from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.gap import filled
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.volumes import arranged, is_split
-from unrolled_admm.reconstruction.batch import Options, grid_for, sets_for, solve_batch
+from unrolled_admm.reconstruction.batch import Options, check_options, grid_for, needs_reference, sets_for, solve_batch
 from unrolled_admm.reconstruction.source import Source, from_arrays
 from unrolled_admm.reconstruction.trimming import trimmed
 
@@ -70,7 +69,7 @@ def solving(
 
     The problem `alone` is a batch of its own. With `record` it gets its history and weights, which take time.
     """
-    _check_options(source, model, options)
+    check_options(model, options, has_geometry=source.geometry != Geometry())
     axes = axes_of(model, by_plane=options.by_plane)
     splits = is_split(source.geometry, axes)
     need = check_memory(source, model, options)
@@ -95,6 +94,7 @@ def solving(
     # With too few problems, the threads go to the parts into which each is split.
     parallel = source.device.type == "cpu" and (len(ranges) >= threads or not splits)
     parallel = parallel and memory.fits(need * min(threads, len(ranges)), source.device)
+    parallel = parallel and not takes_measurement(model)  # a user's module may keep a slice's data on itself
     with evaluating(model), in_threads(work, len(ranges), parallel=parallel) as results:
         yield results
 
@@ -115,13 +115,6 @@ def check_memory(source: Source, model: nn.Module, options: Options) -> int:
     return need
 
 
-def _check_options(source: Source, model: nn.Module, options: Options) -> None:
-    looks_inside = options.iterations is not None or options.converge or options.history or options.weights
-    needs_measurement = options.error_map or source.geometry != Geometry()
-    if (looks_inside and not is_transparent(model)) or (needs_measurement and takes_arrays(model)):
-        refuse_own_forward(model)
-
-
 def _ranges(source: Source, *, alone: int | None) -> list[tuple[int, int]]:
     """On the CPU each problem goes alone, and so stays in one core's cache."""
     geometry, coils = source.geometry, source.measured[0]
@@ -136,7 +129,7 @@ def _ranges(source: Source, *, alone: int | None) -> list[tuple[int, int]]:
 
 def _truth(source: Source, start: int, stop: int, model: nn.Module, options: Options) -> Tensor | None:
     """The true image, if anything is compared with it."""
-    stops_by_it = config_of(model).stop_rlne is not None and options.iterations is None
+    stops_by_it = needs_reference(model, options)
     truth = source.truth(start, stop) if stops_by_it or options.history else None
     if stops_by_it and truth is None:
         raise InputError("stop_rlne needs a reference image")
@@ -157,7 +150,7 @@ def _solve_apart(
     scan: Arrays, truth: Tensor | None, start: int, source: Source, model: nn.Module, options: Options
 ) -> Reconstruction:
     """The frames or planes share their coil maps, and are otherwise a scan of their own."""
-    scan = with_maps(scan, sets_for(scan, source))
+    scan = as_taken(model, with_maps(scan, sets_for(scan, source)))
     scan, truth, restore = trimmed(scan, truth, grid_for(scan, model, options))
     parts, order = arranged(scan, axes_of(model, by_plane=options.by_plane))
     inner = from_arrays(parts, truth=None if truth is None else order.apply(truth))
