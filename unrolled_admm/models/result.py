@@ -92,7 +92,7 @@ def of_solution(
     ratio = _over_noise(misfit, measurement)
     is_large = norm(misfit) > config.rules.misfit_share * norm(data)
     warnings = tuple(
-        _warning(times, measurement, count, given_maps=given_maps)
+        _warning(times, measurement, count, given_maps=given_maps, is_solver=found.problem is not None)
         if limit is not None and times > limit and large
         else None
         for times, large, count in zip(ratio.tolist(), is_large.tolist(), sets, strict=True)
@@ -256,9 +256,11 @@ def _decisions(config: ModelConfig, measurement: Measurement, problem: Problem |
     return tuple(columns | dict(zip(tensors, row, strict=True)) for row in rows)
 
 
-def _warning(times: float, measurement: Measurement, sets: int, *, given_maps: bool) -> str:
+def _warning(times: float, measurement: Measurement, sets: int, *, given_maps: bool, is_solver: bool) -> str:
     """The causes that this kind of scan can have, the likeliest first."""
     kind, causes = measurement.kind, []
+    if not is_solver:
+        causes.append("a model whose image does not fit the samples")
     if measurement.encoding.real:
         causes.append("phase in the image, which real=true leaves out")
     if kind.trajectory:

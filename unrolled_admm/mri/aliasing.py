@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.operators.arithmetic import scaled
-from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.problem import data_problem
 from unrolled_admm.solver.steps import adjoint_of_data
 
 _NEAR = 0.05  # of the field of view: the width of the point-spread function's central part. 8× aliases at 0.125
@@ -24,7 +24,7 @@ class Aliasing:
         encoding, first = measurement.encoding, measurement.first
         self.adjoint = measurement.data
         if not encoding.is_toeplitz:
-            self.adjoint = adjoint_of_data(Problem(encoding, measurement.data, fused=measurement.fused), 0 * first)
+            self.adjoint = adjoint_of_data(data_problem(encoding, measurement.data, fused=measurement.fused), 0 * first)
         spread = torch.fft.ifft2(encoding.transfer().to(measurement.scale))
         for axis, length in zip((-2, -1), encoding.shape, strict=True):
             lags = torch.fft.fftfreq(length, device=first.device, dtype=measurement.scale.dtype)

@@ -20,7 +20,7 @@ from unrolled_admm.mri.wrappers import Stacked, Toeplitz, Weighted
 from unrolled_admm.operators.arithmetic import real_dtype, root, scaled
 from unrolled_admm.rules import Decisions, Keys, ScanKind, decide, decide_start
 from unrolled_admm.solver.least_squares import least_squares
-from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.problem import data_problem
 from unrolled_admm.solver.steps import adjoint_of_data, misfit
 
 _NEAR_UNIT = 5e-6  # the norm of maps that were normalised in single precision is this near to 1
@@ -122,11 +122,11 @@ def measure_samples(
     start = decide_start(keys, kind)
     dtype = scale.dtype if encoding.real else torch.promote_types(scale.dtype, torch.complex64)
     zero = scale.new_zeros((), dtype=dtype).expand(len(samples), *encoding.image_shape)
-    adjoint = adjoint_of_data(Problem(encoding, samples, fused=keys.fused), zero)
+    adjoint = adjoint_of_data(data_problem(encoding, samples, fused=keys.fused), zero)
     data = samples
     if encoding.prefers_toeplitz and not keys.needs_samples:
         encoding, data = Toeplitz(encoding), adjoint
-    problem = Problem(encoding, data, fused=keys.fused)
+    problem = data_problem(encoding, data, fused=keys.fused)
 
     first = encoding.first_image(adjoint)
     if mean is not None:
@@ -175,8 +175,10 @@ def _unit_maps(maps: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     gain = largest_part(maps.unflatten(0, (-1, depth)))
     squares = squared_gain(divided(maps, gain.repeat_interleave(depth))).unflatten(0, (-1, depth)).amax(1)
     gain = gain * or_one(root(squares))
-    # All pixels of unit maps reach the norm, which so has no derivative. Near 1 it is therefore a constant. In single
-    # precision that constant keeps its rounding error, with which stored images were made.
-    unit = torch.ones_like(gain) if gain.dtype == torch.float64 else gain.detach()
+    # All pixels of unit maps reach the norm, which so has no derivative. Near 1 it is therefore a constant. Maps of
+    # single precision keep their rounding error in it, with which stored images were made.
+    unit = gain.detach()
+    if maps.dtype == torch.complex128:
+        unit = unit.where((maps == maps.to(torch.complex64)).all(), 1)
     gain = torch.where((gain - 1).abs() <= _NEAR_UNIT, unit, gain)
     return gain, divided(maps, gain.repeat_interleave(depth))

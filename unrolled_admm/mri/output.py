@@ -4,7 +4,7 @@ from torch import Tensor
 
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.operators.arithmetic import scaled
-from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.problem import data_problem
 from unrolled_admm.solver.state import Block
 from unrolled_admm.solver.steps import misfit
 
@@ -17,7 +17,7 @@ def output_image(image: Tensor, measurement: Measurement, known: Block | None = 
     encoding, share, residual = measurement.encoding, measurement.decisions.consistency, None
     if share is not None:
         if encoding.is_cartesian:
-            error = known or misfit(Problem(encoding, measurement.data, fused=measurement.fused), image)
+            error = known or misfit(data_problem(encoding, measurement.data, fused=measurement.fused), image)
         else:  # on the scale of a gridded image
             samples = encoding.first_image(known.dual if known else encoding.explicit(image) - measurement.samples)
             error = Block(samples, encoding.explicit.adjoint(samples))

@@ -22,7 +22,7 @@ from unrolled_admm.operators.phase_split import blurred, phase_of
 from unrolled_admm.operators.probing import white_like
 from unrolled_admm.rules import Rules, ScanKind, kind_of_scan
 from unrolled_admm.solver.least_squares import least_squares
-from unrolled_admm.solver.problem import Problem
+from unrolled_admm.solver.problem import data_problem
 
 _IMAGE_AXES = {2: "hw", 3: "shw"}
 _NEAR_PROJECTION = 0.02  # the most by which KᵀK may change its own output. The scale of K is known to 1 %
@@ -218,7 +218,7 @@ def _static_image(encoding: Encoding, samples: Tensor, keys: MeasurementKeys) ->
     """The one image that fits the data of all frames best."""
     static = _Static(encoding)
     ridge = constant([0.0] * len(samples), samples)
-    problem = Problem(static, samples, fused=keys.fused)
+    problem = data_problem(static, samples, fused=keys.fused)
     return least_squares(problem, static.adjoint(samples), ridge, keys.start_iterations)[:, 0]
 
 

@@ -15,6 +15,8 @@ from torch import Tensor, nn
 from unrolled_admm.models import error_network
 from unrolled_admm.models.interface import config_of, measure_for, solve_with
 from unrolled_admm.models.loading import load_model
+from unrolled_admm.models.network import Network
+from unrolled_admm.models.parameters import count_parameters
 from unrolled_admm.models.result import Reconstruction, of_solution
 from unrolled_admm.mri.fft import fft2c, fftc
 from unrolled_admm.mri.geometry import Arrays
@@ -60,7 +62,8 @@ def error_signs(
     fewer = divided(solved(_with_fewer_samples(scan), model, iterations, real=real).image, scale)
     again = divided(solved(_measured_again(scan, found), model, iterations, real=real).solution[:, 0], scale)
     solution = divided(found.solution[:, 0], scale)
-    is_learned = config_of(model).regularizer is not None
+    is_own = type(model) is not Network and count_parameters(model) > 0
+    is_learned = is_own or config_of(model).regularizer is not None
     other = size
     if is_learned:
         other = divided(solved(scan, _classical(fused=config_of(model).fused), real=real).image, scale).abs()

@@ -77,3 +77,12 @@ class Problem:
             if block.image.shape != state.image.shape:
                 shapes = tuple(state.image.shape), tuple(block.image.shape)
                 raise InputError(f"the state's image has shape {shapes[0]}, and its dual variables are for {shapes[1]}")
+
+
+_UNUSED = FiniteDifference()
+_EQUALITY = Equality()
+
+
+def data_problem(encoding: Operator, data: Tensor, *, fused: bool) -> Problem:
+    """For steps that need only K and b. It makes no B and W, which `torch.compile` cannot."""
+    return Problem(encoding, data, difference=_UNUSED, wavelet=_UNUSED, data_term=_EQUALITY, fused=fused)
