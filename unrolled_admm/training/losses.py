@@ -21,11 +21,8 @@ _BEST_MSE = 1e-5  # log_mse stops rewarding a slice at about 50 dB, so that empt
 class Loss(LossConfig):
     """The loss that the `loss.*` keys describe."""
 
-    def __call__(self, image: Tensor, sample: Sample, scale: Tensor, *, within_maps: bool = True) -> Tensor:
-        """The loss of each plane against its target, (n,). `scale` has an entry for each problem.
-
-        `within_maps` leaves out the pixels where all coil maps are zero, which the package's layers cannot fit.
-        """
+    def __call__(self, image: Tensor, sample: Sample, scale: Tensor) -> Tensor:
+        """The loss of each plane against its target, (n,). `scale` has an entry for each problem."""
         assert sample.target is not None
         scale = scale.repeat_interleave(len(sample.target) // len(scale))
         crop = Crop.to_target(sample.target, len(image), sample.scan.geometry.depth)
@@ -36,7 +33,7 @@ class Loss(LossConfig):
         if self.complex and sample.truth is not None:
             squares = torch.lerp(squares, energy(image - divided(sample.truth, scale)), self.complex)
         maps = sample.scan.maps
-        if within_maps and maps is not None and len(maps) in (1, planes):
+        if maps is not None and len(maps) in (1, planes):  # the layers cannot fit the pixels that the maps leave out
             seen = (maps != 0).flatten(1, -3).any(1)
             squares = squares * crop(seen)
         total = self.of_squares(squares.flatten(1), squares[0].numel())

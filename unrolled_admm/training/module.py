@@ -204,9 +204,10 @@ class TrainingModule(LightningModule):
         # All planes of a series or a volume get the same scale.
         scale = measurement.scale.reshape(scan.count, -1).amax(1)
         images = self._checked(outputs_of(network, scan, measurement, tail))
-        # A user's own steps can write anything outside the coil maps, and the scores count those pixels.
-        within_maps = not (takes_measurement(network) or isinstance(network, HybridNetwork))
-        return [self.loss(image, sample, scale, within_maps=within_maps) for image in images]
+        if takes_measurement(network) or isinstance(network, HybridNetwork):
+            # A user's own steps can write anything outside the coil maps, so the loss must count those pixels too.
+            sample = sample._replace(scan=scan._replace(maps=None))
+        return [self.loss(image, sample, scale) for image in images]
 
     def _held_out_losses(self, sample: Sample, tail: int, rng: np.random.Generator) -> list[Tensor]:
         scan, _ = arranged(sample.scan, axes_of(self.network))
