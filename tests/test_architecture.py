@@ -82,6 +82,7 @@ def test_the_eval_command_never_imports_lightning(tmp_path):
 
 def test_the_reference_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    page = re.sub(r"```.*?```", "", page, flags=re.DOTALL)
     quoted = {text.partition("(")[0] for text in re.findall(r"`([^`]+)`", page)}
     assert set(unrolled_admm.__all__) - quoted == set()
     assert all(getattr(unrolled_admm, name) for name in unrolled_admm.__all__)

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
         make_trajectory,
         operator_norm,
     )
+    from unrolled_admm.models.applying import apply_model
     from unrolled_admm.models.config import ModelConfig
     from unrolled_admm.models.hybrid import HybridNetwork
-    from unrolled_admm.models.interface import apply_model
     from unrolled_admm.models.loading import load_model
     from unrolled_admm.models.network import Network
     from unrolled_admm.models.registry import register_model
@@ -53,9 +53,9 @@ _HOMES = {
         "make_trajectory",
         "operator_norm",
     ),
+    "models.applying": ("apply_model",),
     "models.config": ("ModelConfig",),
     "models.hybrid": ("HybridNetwork",),
-    "models.interface": ("apply_model",),
     "models.loading": ("load_model",),
     "models.network": ("Network",),
     "models.registry": ("register_model",),

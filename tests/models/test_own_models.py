@@ -1,5 +1,6 @@
 """Registered models: what they are given, what they must return, and their files."""
 
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from torch import nn
 from toy import noise, scan, shaken
 
 from unrolled_admm import (
+    Fourier,
     HybridNetwork,
     InputError,
     Network,
@@ -175,6 +177,36 @@ def test_a_wrong_output_is_named(answer, message):
         image_of(Answers(answer))
 
 
+def test_a_mask_of_weights_counts_once_and_gets_its_gradient():
+    inner = load_model("learned_scalars", layers=1)
+    weights = noise(12, 10).real.sigmoid().float().requires_grad_()
+    wrapper = Answers(lambda given: inner(given.kspace, given.mask, given.maps))
+    images = [apply_model(model, fft2c(MAPS), weights, MAPS) for model in (inner, wrapper)]
+    torch.testing.assert_close(*images, atol=1e-4, rtol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(each.abs().sum(), weights) for each in images), atol=1e-2, rtol=0)
+
+
+def test_an_own_operator_gives_the_image_of_its_mask_and_maps():
+    found = apply_model(Descent(), KSPACE.cdouble(), operator=Fourier(MASK, MAPS))
+    torch.testing.assert_close(found, apply_model(Descent(), KSPACE, MASK, MAPS), atol=1e-4, rtol=0)
+
+
+def test_a_model_is_never_called_from_two_threads():
+    threads, before = set(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        image_of(Answers(lambda given: threads.add(threading.get_ident()) or given.first))
+    finally:
+        torch.set_num_threads(before)
+    assert threads == {threading.get_ident()}
+
+
+def test_the_error_map_of_a_model_for_one_set_of_maps_ignores_a_second_set():
+    _, kspace, mask, maps = scan(16, 16, coils=3, sets=2)
+    found = [reconstruct(kspace, mask, maps=each, model=Descent(), error_map=True) for each in (maps, maps[:, 0])]
+    torch.testing.assert_close(found[0].error_map, found[1].error_map)
+
+
 def test_a_model_may_take_a_gradient_in_its_forward():
     def by_autograd(given):
         with torch.enable_grad():
@@ -298,7 +330,8 @@ def test_a_subclass_of_network_may_take_the_measurement(tmp_path):
 
 
 def test_a_hybrid_network_is_a_network_with_a_step_after_each_layer():
-    model, plain = load_model("sgs_cnn", layers=4, channels=2), load_model("learned_scalars", layers=4)
+    torch.manual_seed(0)
+    model, plain = load_model("sgs_cnn", layers=4, channels=4, depth=2), load_model("learned_scalars", layers=4)
     torch.testing.assert_close(image_of(model), image_of(plain))
     assert (image_of(moved(model)) - image_of(moved(plain))).abs().max() > 1e-3
     found = reconstruct(KSPACE.cdouble(), MASK, maps=MAPS, model=model, iterations=6, history=True)

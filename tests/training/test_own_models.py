@@ -9,12 +9,13 @@ import torch
 from own_models import Awkward, Descent
 from processes import Run, launcher_variables
 from pytorch_lightning import Trainer
+from scenes import ball, coils
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import DataLoader
 from toy import scan
 
-from unrolled_admm import InputError, Network, TrainingModule, load_model, reconstruct
+from unrolled_admm import InputError, Network, TrainingModule, fft2c, load_model, reconstruct
 from unrolled_admm.cli import evaluate, train
 from unrolled_admm.plugins import load_plugin
 from unrolled_admm.training.checkpoints import Checkpoints, Interrupted
@@ -50,7 +51,7 @@ def test_a_stopped_run_ends_like_an_unbroken_one_and_is_evaluated(root, tmp_path
     assert "Awkward(steps=2, channels=3, dilations=[2]); 98 parameters, of which 97 are trained" in out
     assert EventAccumulator(str(tmp_path / "whole")).Reload().Tags()["images"]
     assert evaluate.main(shlex.split(out.splitlines()[-1])[2:]) == 0
-    assert json.loads((tmp_path / "whole/eval/metrics.json").read_text())["config"]["model"]["start"] == "least_squares"
+    assert json.loads((tmp_path / "whole/eval/metrics.json").read_text())["config"]["model"]["options"]["steps"] == 2
 
     def stop(self, trainer, *_):
         if trainer.global_step == 2:
@@ -152,6 +153,14 @@ def test_lightnings_checkpoint_of_a_subclass_without_a_name_is_refused(tmp_path)
     trainer.save_checkpoint(tmp_path / "a.ckpt")
     with pytest.raises(InputError, match=r"Flipped has no name: .* register_model"):
         load_model(tmp_path / "a.ckpt")
+
+
+def test_an_own_model_is_adapted_to_a_scan():
+    image, mask = torch.from_numpy(ball(24, 24)), torch.rand(24, 24, generator=torch.Generator().manual_seed(0)) < 0.6
+    maps, model = torch.from_numpy(coils(4, 24, 24)), Descent()
+    kspace = fft2c(maps * image)[None]
+    errors = [(reconstruct(kspace, mask, maps=maps, model=model, adapt=a).image - image).norm() for a in (False, True)]
+    assert errors[1] < errors[0] and model.length == torch.tensor(0.3)
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,8 @@ def test_a_kill_at_any_moment_leaves_nothing_false_and_loses_nothing(words, tmp_
 
 def test_a_kill_just_after_the_last_checkpoint_costs_no_best_model(words, tmp_path):
     words = [*words, "trainer.max_steps=2", "resume=true"]
-    Run(main, words, prepare=signal_at_file_event(signal.SIGKILL, tmp_path / "out" / ".partial", 4)).wait()
+    events = 2 * 3 + 1  # config.yaml and last.ckpt are each opened twice and renamed
+    Run(main, words, prepare=signal_at_file_event(signal.SIGKILL, tmp_path / "out" / ".partial", events)).wait()
     assert (stored()["global_step"], Path("out/best.ckpt").exists()) == (2, False)
     assert main(words) == main([*words, "output=whole"]) == 0
     assert_same_run("out", "whole")

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from unrolled_admm.errors import InputError
@@ -11,6 +10,7 @@ from unrolled_admm.models.interface import check_image
 from unrolled_admm.models.network import Network, Stage
 from unrolled_admm.models.parameters import precision_of
 from unrolled_admm.mri.measurement import Measurement
+from unrolled_admm.operators.arithmetic import in_precision
 
 
 class HybridNetwork(Network):
@@ -48,7 +48,7 @@ class HybridNetwork(Network):
         lengths = {"t": math.prod(encoding.outer) // encoding.depth, "d": encoding.depth}
         real = precision_of(self) or image.real.dtype
         given = image.reshape(-1, *(lengths[axis] for axis in self.image_axes[:-2]), *encoding.shape)
-        given = given.to(torch.promote_types(real, torch.complex64) if image.is_complex() else real, copy=True)
+        given = in_precision(given, real).clone()  # the subclass may change it in place
         found = self.after_layer(given, index, measurement)
         check_image(found, given, f"{type(self).__name__}.after_layer")
         return found.reshape(image.shape).contiguous()

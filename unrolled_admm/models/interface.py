@@ -23,7 +23,6 @@ from unrolled_admm.models.solve import Solution, solve
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.measurement import Measurement, measure
 from unrolled_admm.mri.output import output_image
-from unrolled_admm.mri.shapes import fit_scan
 from unrolled_admm.mri.volumes import arranged
 from unrolled_admm.options import refuse_unknown
 from unrolled_admm.solver.problem import Problem
@@ -122,24 +121,6 @@ def check_image(image: object, like: Tensor, source: str) -> None:
     if not isinstance(image, Tensor) or (image.shape, image.dtype) != (like.shape, like.dtype):
         found = f"{image.dtype} {tuple(image.shape)}" if isinstance(image, Tensor) else f"a {type(image).__name__}"
         raise InputError(f"{source} must return {like.dtype} {tuple(like.shape)}, not {found}")
-
-
-def apply_model(
-    model: nn.Module,
-    kspace: Tensor,
-    mask: Tensor | None = None,
-    maps: Tensor | None = None,
-    real: bool = False,
-    **geometry: Any,
-) -> Tensor:
-    """Any model's image in the input's scale, differentiably. The other arguments are those of a `Network`."""
-    if not isinstance(model, nn.Module):
-        raise InputError(f"apply_model takes an nn.Module, such as load_model gives, not a {type(model).__name__}")
-    if not takes_measurement(model):
-        return model(kspace, mask, maps, real, **geometry)
-    scan, outer = fit_scan(kspace, mask, maps, **geometry)
-    measurement = measure_for(model, scan, real=real)
-    return output_image(images_of(model, measurement)[0], measurement).reshape(*outer.values(), *scan.plane)
 
 
 def outputs_of(model: nn.Module, scan: Arrays, measurement: Measurement, tail: int = 0) -> list[Tensor]:

@@ -19,15 +19,15 @@ from unrolled_admm.models.unused_keys import warn_of_unused_keys
 
 def load_model(
     model: str | os.PathLike[str] | nn.Module, *, real: bool = False, series: bool = False, **overrides: Any
-) -> Network:
+) -> Network | Any:
     """The model for a name, a checkpoint or an exported YAML file, with config keys replaced.
 
     It is a `Network`, or an instance of a registered model. The keywords of that are its options, one by one or as the
     dict `options`.
 
-    `real` and `series` pick the weights of `pretrained` for real images and for time series, and `series` the
-    weight model of `learned_regularizer`. Overrides of a trained
-    model must fit its weights. One that has no effect in this model gives a warning.
+    `real` and `series` pick the weights of `pretrained` for real images and for time series, and `series` the weight
+    model of `learned_regularizer`. Overrides of a trained model must fit its weights. One that has no effect in this
+    model gives a warning.
     """
     if isinstance(model, str) and model in PRESETS:
         preset = (PRESETS | SERIES_PRESETS if series else PRESETS)[model]
@@ -40,7 +40,7 @@ def load_model(
         model = WEIGHTS_FOLDER / f"{files.series if series and files.series else stem}.ckpt"
     if isinstance(model, str) and (model in MODELS or (not Path(model).is_file() and MODELS.has(model))):
         return build(model, _options(overrides))
-    trained: Any = model if isinstance(model, nn.Module) else _read(model)
+    trained = model if isinstance(model, nn.Module) else _read(model)
     if not overrides:
         return trained
     if registration := registration_of(trained):
@@ -81,7 +81,7 @@ def _options(overrides: dict[str, Any]) -> dict[str, Any]:
     return options | {key: value for key, value in overrides.items() if key != "options"}
 
 
-def _with_options(trained: nn.Module, registration: Registration, changes: dict[str, Any]) -> Any:
+def _with_options(trained: nn.Module, registration: Registration, changes: dict[str, Any]) -> nn.Module:
     """A registered model with the same weights."""
     options = _merged(registration.options, changes)
     if options == registration.options:

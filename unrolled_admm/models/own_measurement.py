@@ -38,9 +38,12 @@ class OwnMeasurement(Measurement):
 
     @cached_property
     def kspace(self) -> Tensor:
-        """Centred, at the scale of `first`, and zero outside the mask. Along a trajectory, H and W are its readouts."""
+        """Centred, at the scale of `first`, and zero outside the mask. Along a trajectory, H and W are its readouts.
+
+        A mask of weights is not applied, since whatever takes both applies it.
+        """
         scan = self.scan
-        planes = scan.kspace * scan.mask[:, None]
+        planes = scan.kspace if scan.mask.is_floating_point() else scan.kspace * scan.mask[:, None]
         kspace = divided(self._with_axes(planes), self.scan_scale)
         return fftc(kspace, (-3,)) if scan.geometry.by_plane and scan.geometry.depth > 1 else kspace
 
