@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gradients import network_of, slopes
+from stand_in import DEVICE, device
 from torch import nn
 from toy import noise, scan
 
@@ -81,6 +82,7 @@ def test_our_own_k_gives_nearly_the_ordinary_image(model, coils):
     ordinary = reconstruct(data, mask, maps=maps, **keys)
     own = reconstruct(data, operator=Fourier(mask, maps), **keys)
     assert error(own.image, ordinary.solution) < 0.015
+    assert own.warnings == (None,)
     assert own.noise == pytest.approx(ordinary.noise, rel=0.2)
     assert own.decisions[0]["sampling_rate"] == pytest.approx(ordinary.decisions[0]["sampling_rate"], rel=0.05)
 
@@ -186,6 +188,21 @@ def test_a_network_gives_the_image_of_reconstruct():
         network(DATA, MASK, operator=K)
 
 
+def test_another_device_gives_the_same_image_and_gradient():
+    def run(where):
+        data, mask, maps = (each.to(where) for each in (DATA.to(torch.complex64), MASK, MAPS.to(torch.complex64)))
+        network = load_model("classical", implicit=True, max_iterations=3, fused=False)
+        weights = (0.9 * mask).requires_grad_()
+        own = network(data, operator=Fourier(weights, maps))
+        (own + network(data, weights, maps)).abs().sum().backward()
+        return reconstruct(data, operator=Fourier(mask, maps), iterations=3).image.cpu(), weights.grad.cpu()
+
+    with device():
+        remote = run(DEVICE)
+    for found, wanted in zip(remote, run("cpu"), strict=True):
+        assert error(found, wanted) < 1e-3
+
+
 WRONG = {
     "Shaded.adjoint is not the adjoint": [
         {"adjoint": lambda dual: 1.01 * K.adjoint(dual)},
@@ -239,6 +256,22 @@ def test_an_operator_that_does_not_describe_the_scan_gets_a_warning():
     _, data, mask, maps = noisy_scan(32, coils=4)
     assert reconstruct(data, operator=Fourier(mask, maps)).warnings == (None,)
     assert "does not describe" in reconstruct(data, operator=Fourier(mask, maps.roll(1, 1))).warnings[0]
+
+
+def test_a_k_that_is_no_fourier_sampling_gives_a_good_image_or_a_warning():
+    class Identity(Operator):
+        forward = adjoint = staticmethod(torch.clone)
+
+    image = scan(32, 32, real=True, dtype=torch.complex64)[0]
+    holes = Shaded(Identity(), (noise(32, 32).real > 0).float())
+    found = reconstruct(holes(image), operator=holes)
+    assert found.warnings == (None,)
+    assert found.noise < 0.1
+    assert error(found.image, image) < 0.3 * error(holes(image), image)
+    learned = reconstruct(holes(image), operator=holes, model="pretrained")
+    assert "unlike Fourier sampling" in learned.warnings[0]
+    dense = Matrix(noise(200, 1024, dtype=torch.float32), (32, 32))
+    assert "noise level is estimated as" in reconstruct(dense(image), operator=dense, iterations=1).warnings[0]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])

@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -13,7 +14,7 @@ from unrolled_admm.errors import InputError
 from unrolled_admm.mri.encoding import Encoding
 from unrolled_admm.mri.measurement import Measurement, MeasurementKeys, measure_samples
 from unrolled_admm.mri.noise_level import median_level, outer_level
-from unrolled_admm.mri.scale import divided, largest_part, peak
+from unrolled_admm.mri.scale import divided, largest_part, or_one, peak
 from unrolled_admm.mri.shapes import as_tensor
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import constant, energy, in_precision, modulus, norm, over_slices, scaled
@@ -29,6 +30,7 @@ _NEAR_PROJECTION = 0.02  # the most by which KᵀK may change its own output. Th
 _PASSED = 1e-3  # of the mean power, for a frequency that K measures
 _FITS = 16  # steps toward the data, after which the misfit is mostly noise
 _LEAST_LEFT = 0.1  # of white noise after those steps. With less, K can fit any data
+_SMOOTH = 2.0  # pixels of blur, for an image without detail
 _POWER_PROBES = 4
 _POWER_BLUR = 0.05  # of the field of view
 
@@ -88,9 +90,19 @@ def measure_own(scan: OwnScan, keys: MeasurementKeys, axes: str) -> Measurement:
     samples = divided(samples, size) if keys.normalise else scaled(samples, gains)
     noise = noise if keys.normalise else noise * size * gains
     kind = encoding.kind(keys.rules)
-    mean = _static_image(encoding, samples, keys) if kind.series else None
+    mean = _static_image(encoding, samples, keys.start_iterations) if kind.series else None
     found = measure_samples(encoding, samples, noise, scale, mean, keys, kind)
     return replace(found, data_scale=found.scale / gains)
+
+
+def roughness(measurement: Measurement) -> Tensor:
+    """For each problem, the share of fine detail that KᵀK adds to a smooth image. Fourier sampling adds little."""
+
+    def detail(image: Tensor) -> Tensor:
+        return norm(image - blurred(image, _SMOOTH / 2)) / or_one(norm(image))
+
+    smooth = blurred(measurement.first, 2 * _SMOOTH)
+    return detail(measurement.encoding.normal(smooth)) - detail(smooth)
 
 
 class OwnEncoding(Encoding):
@@ -159,13 +171,14 @@ class OwnEncoding(Encoding):
         return torch.where(self._is_measured, kspace.reshape(self._is_measured.shape), 0)
 
     def noise_level(self, kspace: Tensor, scale: Tensor, *, between_coils: bool) -> Tensor:
-        """The lower of two upper estimates. Each takes most of the signal away, and compares with known noise."""
+        """The lowest of some upper estimates. Each takes most of the signal away, and compares with known noise."""
         data, noise = divided(self.pack(kspace), scale), self._noise(0)
         level = self._outer_level(data, noise)
-        if self.is_projection:
-            return level
-        left, known = (self._misfit_level(each) for each in (data, noise))
-        return torch.where(known > _LEAST_LEFT, level.minimum(left / known.clamp_min(_LEAST_LEFT)), level)
+        is_measured = self._is_measured.flatten(1)[:, None]
+        for misfit in [self._smooth_misfit] if self.is_projection else [self._smooth_misfit, self._misfit]:
+            left, known = (median_level(misfit(each).flatten(1)[:, None], is_measured) for each in (data, noise))
+            level = torch.where(known > _LEAST_LEFT, level.minimum(left / known.clamp_min(_LEAST_LEFT)), level)
+        return level
 
     def under(self, mask: Tensor) -> NoReturn:
         raise InputError(f"the package cannot leave out samples of {self.operator.name}")
@@ -188,11 +201,17 @@ class OwnEncoding(Encoding):
         # The ratio of two equal noises has a median of 1, and `outer_level` expects √ln 2.
         return outer_level(ratios.flatten(1)[:, None], distance) * math.sqrt(math.log(2))
 
-    def _misfit_level(self, data: Tensor) -> Tensor:
-        """From what no image explains, as with more coils than are needed."""
+    def _misfit(self, data: Tensor) -> Tensor:
+        """What no image explains, as with more coils than are needed."""
         for _ in range(_FITS):
             data = data - self(self.adjoint(data))
-        return median_level(data.flatten(1)[:, None], self._is_measured.flatten(1)[:, None])
+        return data
+
+    def _smooth_misfit(self, data: Tensor) -> Tensor:
+        """What no smooth image explains. This serves a K that is far from Fourier sampling, such as missing pixels."""
+        blur = partial(blurred, width=_SMOOTH)
+        smooth = _Restricted(self, blur, blur)
+        return data - smooth(smooth.fitted(data, _FITS))
 
     def _sample(self, coils: Tensor) -> Tensor:
         raise NotImplementedError("the user's operator is the whole of K")
@@ -201,25 +220,34 @@ class OwnEncoding(Encoding):
         raise NotImplementedError("the user's operator is the whole of K")
 
 
-class _Static(Operator):
-    """K for a series in which nothing moves."""
+class _Restricted(Operator):
+    """K for only those images that `expand` makes. `reduce` is the adjoint of that."""
 
-    def __init__(self, encoding: Encoding) -> None:
+    def __init__(
+        self, encoding: Encoding, expand: Callable[[Tensor], Tensor], reduce: Callable[[Tensor], Tensor]
+    ) -> None:
         self.encoding = encoding
+        self.expand = expand
+        self.reduce = reduce
 
     def forward(self, image: Tensor) -> Tensor:
-        return self.encoding(image.expand(-1, *self.encoding.image_shape))
+        return self.encoding(self.expand(image))
 
     def adjoint(self, dual: Tensor) -> Tensor:
-        return self.encoding.adjoint(dual).sum(1, keepdim=True)
+        return self.reduce(self.encoding.adjoint(dual))
+
+    def fitted(self, data: Tensor, iterations: int) -> Tensor:
+        """The input that fits the data best."""
+        ridge = constant([0.0] * len(data), data)
+        return least_squares(data_problem(self, data, fused=False), self.adjoint(data), ridge, iterations)
 
 
-def _static_image(encoding: Encoding, samples: Tensor, keys: MeasurementKeys) -> Tensor:
+def _static_image(encoding: Encoding, samples: Tensor, iterations: int) -> Tensor:
     """The one image that fits the data of all frames best."""
-    static = _Static(encoding)
-    ridge = constant([0.0] * len(samples), samples)
-    problem = data_problem(static, samples, fused=keys.fused)
-    return least_squares(problem, static.adjoint(samples), ridge, keys.start_iterations)[:, 0]
+    static = _Restricted(
+        encoding, lambda image: image.expand(-1, *encoding.image_shape), lambda frames: frames.sum(1, keepdim=True)
+    )
+    return static.fitted(samples, iterations)[:, 0]
 
 
 def _by_slice(operator: Operator, image: Tensor, data: Tensor, count: int, *, real: bool) -> Guarded:

@@ -8,12 +8,14 @@ from torch import nn
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.models import result
+from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.interface import axes_of, config_of, evaluating, takes_measurement
 from unrolled_admm.models.operator_input import measure_with
 from unrolled_admm.models.parameters import precision_of
 from unrolled_admm.models.result import Reconstruction
 from unrolled_admm.mri.checks import checked_reference, finite
-from unrolled_admm.mri.own_operator import OwnScan, own_scan
+from unrolled_admm.mri.measurement import Measurement
+from unrolled_admm.mri.own_operator import OwnScan, own_scan, roughness
 from unrolled_admm.operators import Operator
 from unrolled_admm.operators.arithmetic import in_precision
 from unrolled_admm.reconstruction.arguments import Data
@@ -24,6 +26,8 @@ from unrolled_admm.reconstruction.batch import (
     solve_checked,
     warn_if_badly_scaled,
 )
+
+_MOST_ROUGHNESS = 0.05  # Cartesian and radial scans give at most 0.02, and 2 % of missing pixels 0.1
 
 
 @torch.no_grad()
@@ -67,5 +71,27 @@ def solve_own(scan: OwnScan, reference: Any, model: nn.Module, options: Options)
     with evaluating(model):
         solution = solve_checked(measurement, truth, 0, model, options)
     found = result.of_solution(config, measurement, solution, weights=options.weights, given_maps=False)
-    found = replace(found, solution=found.image[:, None].clone(), delays=(None,) * len(found.warnings))
+    warnings = _warnings(found, measurement, config)
+    found = replace(found, solution=found.image[:, None].clone(), warnings=warnings, delays=(None,) * len(warnings))
     return result.with_axes(found, {letter: n for letter, n in scan.lengths.items() if letter not in "hw"})
+
+
+def _warnings(found: Reconstruction, measurement: Measurement, config: ModelConfig) -> tuple[str | None, ...]:
+    """With the two ways in which a K can mislead a model although the image fits the data."""
+    texts = []
+    for misfit, noise, rough in zip(
+        found.warnings, measurement.noise.tolist(), roughness(measurement).tolist(), strict=True
+    ):
+        sentences = [misfit] if misfit else []
+        if config.regularizer is not None and rough > _MOST_ROUGHNESS:
+            sentences.append(
+                "this K is unlike Fourier sampling, so the image may be wrong: use classical, or a model that was "
+                "trained with this K"
+            )
+        if config.data_term == "auto" and config.normalise and noise > config.rules.mostly_noise:
+            sentences.append(
+                f"the noise level is estimated as {noise:.2f} of the first image's peak, so the image may be too "
+                "smooth: if the data are not that noisy, set data_term='penalty', gamma, and coil_noise=None"
+            )
+        texts.append("; ".join(sentences) or None)
+    return tuple(texts)
