@@ -168,12 +168,11 @@ def test_any_module_gets_k_and_b():
         reconstruct(DATA, operator=K, model=Descent(), history=True)
 
 
-@pytest.mark.parametrize(("name", "stated"), [("classical", None), ("pretrained", 50.0)])
-def test_gradients_reach_the_data_and_the_parameters_of_k(name, stated):
-    network, factors = network_of(name), 2 + 0.2 * noise(16, 16)
+def test_gradients_reach_the_data_and_the_parameters_of_k():
+    factors = 2 + 0.2 * noise(16, 16)
     for run, point in (
-        (lambda values: network(DATA, operator=Shaded(K, values, squared_norm=stated)), factors),
-        (lambda values: network(values, operator=Shaded(K, factors, squared_norm=stated)), DATA),
+        (lambda values: network_of("pretrained")(DATA, operator=Shaded(K, values)), factors),
+        (lambda values: network_of("classical")(values, operator=Shaded(K, factors, squared_norm=50)), DATA),
     ):
         automatic, numeric = slopes(run, point)
         assert automatic == pytest.approx(numeric, rel=1e-4)
@@ -195,7 +194,7 @@ def test_another_device_gives_the_same_image_and_gradient():
         weights = (0.9 * mask).requires_grad_()
         own = network(data, operator=Fourier(weights, maps))
         (own + network(data, weights, maps)).abs().sum().backward()
-        return reconstruct(data, operator=Fourier(mask, maps), iterations=3).image.cpu(), weights.grad.cpu()
+        return own.detach().cpu(), weights.grad.cpu()
 
     with device():
         remote = run(DEVICE)

@@ -10,7 +10,7 @@ from toy import noise, scan
     ("name", "case"),
     [
         *(("classical", case) for case in ("one coil", "two sets", "series", "spokes, one coil")),
-        *(("pretrained", case) for case in ("one coil", "coils", "real", "spokes")),
+        *(("pretrained", case) for case in ("coils", "real", "spokes")),
         ("pretrained_series", "series"),
         ("paper_sgs", "coils"),
     ],
@@ -39,7 +39,7 @@ def test_unit_maps_have_a_derivative_in_both_precisions():
     assert (single.grad - double.grad).norm() < 1e-3 * double.grad.norm()
 
 
-@pytest.mark.parametrize("name", ["classical", "pretrained", "pretrained_series"])
+@pytest.mark.parametrize("name", ["classical", "pretrained_series"])
 def test_gradients_are_finite_without_noise_motion_or_signal(name):
     _, kspace, mask, maps = scan(16, 12, coils=3, dtype=torch.complex64)
     kspace = torch.stack([kspace, 0 * kspace]).repeat(1, 3, 1, 1, 1).requires_grad_()

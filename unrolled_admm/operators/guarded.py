@@ -79,7 +79,7 @@ class Guarded(Operator):
         """A lower and an upper bound on ‖A‖² for each problem, without the `gains`."""
         start = white_like(self.zero[:1], 0).expand_as(self.zero)
         least, margin = largest_eigenvalues(lambda image: self.adjoint(self(image)), start, _EXACT)
-        least = least / self.gains.cpu().double().numpy() ** 2
+        least = least / np.square(self.gains.tolist())
         return least, margin * least
 
     def normalise(self) -> None:

@@ -53,8 +53,8 @@ def largest_eigenvalues(operator: Callable[[Tensor], Tensor], start: Tensor, exa
         new.addcmul_(vector, over_slices(diagonal, new), value=-1)
         new.addcmul_(before, over_slices(coupling, new), value=-1)
         coupling = norm(new)
-        matrices[:, step, step] = diagonal.numpy(force=True)
-        matrices[:, step + 1, step] = coupling.numpy(force=True)
+        matrices[:, step, step] = diagonal.tolist()
+        matrices[:, step + 1, step] = coupling.tolist()
         if (matrices[:, step + 1, step] <= exact * matrices.max((1, 2))).all():  # all distinct eigenvalues are found
             margin = 1.002
             break

@@ -27,7 +27,7 @@ from unrolled_admm.reconstruction.batch import (
     warn_if_badly_scaled,
 )
 
-_MOST_ROUGHNESS = 0.05  # Cartesian and radial scans give at most 0.02, and 2 % of missing pixels 0.1
+_MOST_ROUGHNESS = 0.1  # acquired scans give at most 0.02, and an image that misses 2 % of its pixels 0.11
 
 
 @torch.no_grad()
