@@ -1,4 +1,4 @@
-"""A deeper or richer network that starts near a trained one."""
+"""A deeper, wider or richer network that starts near a trained one."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,10 @@ from unrolled_admm.models.network import Network
 
 @torch.no_grad()
 def take_over(network: Network, trained: Network) -> None:
-    """Give `network` the trained values. Further layers repeat the middle ones, and new parts keep their start."""
+    """Give `network` the trained values. Further layers repeat the middle ones.
+
+    Further channels and convolutions of the CNN have no effect at first. Other new parts keep their start.
+    """
     old, depth = trained.state_dict(), len(trained.layers)
     if len(network.layers) < depth:
         raise InputError(f"grow=true cannot take layers away: the trained model has {depth}")
@@ -23,7 +26,9 @@ def take_over(network: Network, trained: Network) -> None:
             run, place = divmod(int(index), step)
             name = f"{part}.{min(runs[run] * step + place, depth - 1)}.{rest}"
         if name in old:
-            values.copy_(_fitted(name, old[name], values, runs))
+            _fill(name, values, old[name], runs)
+        elif name.startswith("regularizer.coarse."):  # each adds to its input
+            values.zero_()
 
 
 def _repeating(old: int, new: int) -> list[int]:
@@ -33,9 +38,14 @@ def _repeating(old: int, new: int) -> list[int]:
     return [0] * ends + middle + [old - 1] * ends
 
 
-def _fitted(name: str, old: Tensor, new: Tensor, runs: list[int]) -> Tensor:
-    if old.shape == new.shape:
-        return old
-    if old.shape[1:] == new.shape[1:] and len(new) == len(runs) and len(old) == max(runs) + 1:
-        return old[runs]
-    raise InputError(f"grow=true cannot make the trained {name} of shape {tuple(old.shape)} fit {tuple(new.shape)}")
+def _fill(name: str, new: Tensor, old: Tensor, runs: list[int]) -> None:
+    """Put the old values at the start of each axis. A convolution's old outputs ignore its new inputs."""
+    is_convolution = name.endswith((".weight", ".bias"))
+    if not is_convolution and old.ndim and (len(old), len(new)) == (max(runs) + 1, len(runs)):
+        old = old[runs]
+    fits = old.ndim == new.ndim and all(before <= after for before, after in zip(old.shape, new.shape, strict=True))
+    if not fits or (name.endswith(".filters") and old.shape != new.shape):
+        raise InputError(f"grow=true cannot make the trained {name} of shape {tuple(old.shape)} fit {tuple(new.shape)}")
+    if is_convolution:
+        new[: len(old)] = 0
+    new[tuple(map(slice, old.shape))] = old
