@@ -45,7 +45,9 @@ class Acquisition:
         correct_delays: CorrectDelays = "auto",
     ) -> None:
         self.scan, self.config = scan, config
-        self.sampling = Undersampling(scan, config, mask, correct_delays)
+        # Given maps and a calibration scan cover only the stated field of view.
+        may_extend = config.extend_fov and maps is None and not (config.maps_file or scan.has_calibration)
+        self.sampling = Undersampling(scan, config, mask, correct_delays, may_extend=may_extend)
         self.coils = Coils(scan, config, self.sampling.read, maps)
         self.reference = Reference(scan)
         if config.trajectory and not self.reference.is_fully_sampled:
@@ -89,7 +91,7 @@ class Acquisition:
         found = cache.get(
             self.files, index, self.config, lambda: self.coils.estimate(self.read_measured(index, index + 1), index)
         )
-        return found.fitted(self.scan.plane)
+        return found.fitted(self.sampling.plane)
 
     def read_full(self, index: int, cache: MapsCache | None = None) -> Arrays:
         """One slice's k-space as it is stored, with its maps: whitened and compressed, but not undersampled."""

@@ -29,6 +29,7 @@ class AcquisitionConfig:
     map_sets: MapSets = "auto"
     virtual_coils: int | None = None
     whiten: bool = True
+    extend_fov: bool = True
 
     def __post_init__(self) -> None:
         if self.mask and self.mask_file:
@@ -41,6 +42,7 @@ class AcquisitionConfig:
         check_number("virtual_coils", self.virtual_coils, at_least=1, whole=True, optional=True)
         check_map_sets(self.map_sets)
         check_flag("whiten", self.whiten)
+        check_flag("extend_fov", self.extend_fov)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "AcquisitionConfig":

@@ -14,6 +14,7 @@ from unrolled_admm.io import MaskFile, Scan, read_mask
 from unrolled_admm.mri.checks import finite
 from unrolled_admm.mri.coils.combine import zero_filled
 from unrolled_admm.mri.delays import CorrectDelays, corrected
+from unrolled_admm.mri.field_of_view import extended, needed_plane
 from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
 from unrolled_admm.mri.noise import complex_noise
 from unrolled_admm.mri.sampling.acquired import readout_samples, volume_samples
@@ -23,13 +24,23 @@ from unrolled_admm.mri.shapes import fit_planes_mask
 
 
 class Undersampling:
-    """The samples that were acquired, less those that the config's mask removes, or resampled on its trajectory."""
+    """The samples that were acquired, less those that the config's mask removes, or resampled on its trajectory.
+
+    `may_extend` allows a wider field of view than the scan states.
+    """
 
     def __init__(
-        self, scan: Scan, config: AcquisitionConfig, mask: Any = None, correct_delays: CorrectDelays = "auto"
+        self,
+        scan: Scan,
+        config: AcquisitionConfig,
+        mask: Any = None,
+        correct_delays: CorrectDelays = "auto",
+        *,
+        may_extend: bool = False,
     ) -> None:
         self.scan, self.config = scan, config
         self.correct_delays = correct_delays
+        self.may_extend = may_extend and scan.trajectory is not None and len(scan.matrix) == 2
         if scan.trajectory is not None and (config.mask or config.trajectory):
             raise InputError(f"{scan.path}: has its own trajectory; mask= and trajectory= undersample Cartesian data")
         self.mask_file = None if mask is None else MaskFile(_fitted(mask, scan), "a mask from memory", ())
@@ -46,6 +57,13 @@ class Undersampling:
         path = None if scan.trajectory is None else Trajectory(torch.from_numpy(scan.trajectory.copy()), scan.matrix)
         return Geometry(scan.frames, scan.depth, path)
 
+    @cached_property
+    def plane(self) -> tuple[int, int]:
+        """The H and W of the image that is solved for."""
+        if not self.may_extend:
+            return self.scan.plane
+        return needed_plane(lambda at: self._measured(self.scan.read_problems(at, at + 1), at, None), self.scan.count)
+
     def read(self, index: int) -> Arrays:
         """One problem under its fixed mask."""
         return self.apply(self.scan.read_problems(index, index + 1), index)
@@ -55,6 +73,9 @@ class Undersampling:
 
         Without a `seed`, the mask and the noise are fixed by the file's name; with one they are drawn from it.
         """
+        return extended(self._measured(kspace, start, seed), self.plane)
+
+    def _measured(self, kspace: np.ndarray, start: int, seed: Sequence[int] | None) -> Arrays:
         first, path = start * self.scan.measured_planes, self.geometry.trajectory
         geometry = self.geometry._replace(trajectory=path and path[first : first + len(kspace)])
         mask = self._acquired(kspace, first) & self._retrospective(first, len(kspace), seed)
