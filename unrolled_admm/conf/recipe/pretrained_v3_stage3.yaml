@@ -25,5 +25,5 @@ loss:
   worst: 0.4
 
 trainer:
-  max_steps: 6000
-  validate_every: 1000
+  max_steps: 5400
+  validate_every: 900
