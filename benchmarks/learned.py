@@ -1,4 +1,4 @@
-"""A trained `learned_regularizer` on brain_t2/val, beside tuned BART and the learned peers, and its converged mode.
+"""A trained `learned_regularizer` on brain_t2/val, beside tuned BART, and its converged mode.
 
 It also adds a small bright and a small dark spot to a validation slice, and measures the contrast that comes back.
 """
@@ -33,7 +33,6 @@ def spot_contrasts(model: Network | str, volume: Volume, mask: np.ndarray) -> li
 def main() -> None:
     parser = make_parser(__doc__, threads=False)
     parser.add_argument("--checkpoint", type=Path, required=True)
-    parser.add_argument("--peers", type=Path, nargs="*", default=[], help="files from benchmarks.peers.train")
     options = parser.parse_args()
     volumes, network = load_brain_t2(options.data, "val"), load_model(options.checkpoint)
     volumes = volumes[:1] if options.quick else volumes
@@ -50,11 +49,6 @@ def main() -> None:
         best = bart.load_setting(name, "best")
         add("`bart pics`, best", [bart.run(kspace, best, processes=torch.get_num_threads()).image for kspace in data])
         add("`classical`", [reconstruct(kspace, mask).image for kspace in data])
-        for path in options.peers:
-            from benchmarks.peers.networks import load_peer
-
-            run, facts = load_peer(path)
-            add(f"{path.stem}, {facts['parameters']:,} parameters", [run(kspace, mask) for kspace in data])
         size = sum(parameter.numel() for parameter in network.parameters())
         add(f"ours, {size:,} parameters", [reconstruct(kspace, mask, model=network).image for kspace in data])
         results = [reconstruct(kspace, mask, model=network, converge=True) for kspace in data]

@@ -65,7 +65,7 @@ class Case(NamedTuple):
 def load_case(data: Path, name: str) -> Case:
     """One of NAMES or HARD_NAMES."""
     scan, kind = name.split("/")
-    return masked_case(name, _full_kspace(data, scan), kind, SCANS[scan.removesuffix(_FOLDED)][2])
+    return masked_case(name, full_kspace(data, scan), kind, SCANS[scan.removesuffix(_FOLDED)][2])
 
 
 def masked_case(name: str, kspace: np.ndarray, kind: str, centre: int) -> Case:
@@ -95,9 +95,9 @@ def second_head(data: Path) -> np.ndarray:
 
 
 @cache
-def _full_kspace(data: Path, scan: str) -> np.ndarray:
+def full_kspace(data: Path, scan: str) -> np.ndarray:
     if scan.endswith(_FOLDED):
-        return folded_kspace(_full_kspace(data, scan.removesuffix(_FOLDED)))
+        return folded_kspace(full_kspace(data, scan.removesuffix(_FOLDED)))
     file, index, _ = SCANS[scan]
     if scan == "second_t1":
         return fft2c(in_coils(second_head(data))[None, :, :, index])
