@@ -85,10 +85,10 @@ class CoilPhysics(deepinv.physics.Physics):
         super().__init__()
         self.mask, self.maps = mask, maps.reshape(len(maps), -1, *maps.shape[-3:])
 
-    def A(self, image: Tensor, **_: Any) -> Tensor:  # noqa: N802
+    def A(self, image: Tensor, **_: Any) -> Tensor:
         return fft2c((self.maps * image[:, :, None]).sum(1))
 
-    def A_adjoint(self, kspace: Tensor, **_: Any) -> Tensor:  # noqa: N802
+    def A_adjoint(self, kspace: Tensor, **_: Any) -> Tensor:
         return (self.maps.conj() * ifft2c(kspace)[:, None]).sum(2)
 
 

@@ -5,7 +5,9 @@ import pytest
 from scenes import ball, coils, direct_sum, error, fft3, koosh, spokes
 
 from unrolled_admm import InputError, fft2c, ifft2c, make_trajectory, reconstruct
+from unrolled_admm.cli import evaluate
 from unrolled_admm.mri.checks import checked_scan
+from unrolled_admm.mri.cropping import crop_centre
 from unrolled_admm.mri.delays import corrected
 from unrolled_admm.mri.gap import filled
 
@@ -111,3 +113,42 @@ def test_given_maps_are_blamed_without_a_key_that_they_rule_out():
     kspace = fft2c(IMAGES)[None] + 1e-3 * np.random.default_rng(0).normal(size=IMAGES.shape)
     (warning,) = reconstruct(kspace, maps=coils(4, *SHAPE)[::-1]).warnings
     assert "coil maps that do not belong" in warning and "map_sets" not in warning and "trajectory" not in warning
+
+
+def wider_than_stated(axis, count=4):
+    """A scan of SHAPE, of an object that is half as large again along an axis; and its central part."""
+    factors = np.where(np.arange(2) == axis, 1.5, 1)
+    whole = tuple((factors * SHAPE).astype(int))
+    images = coils(count, *whole) * (ball(*whole) + 0.5 * (abs(ball(*whole)) > 0))
+    kspace = measured(images, POINTS * factors) * 1.5**0.5
+    return kspace, np.linalg.norm(crop_centre(images, SHAPE), axis=0)
+
+
+@pytest.mark.parametrize(("axis", "count", "model"), [(0, 4, "classical"), (1, 1, "classical"), (1, 4, "pretrained")])
+def test_an_object_beyond_the_field_of_view_leaves_no_streaks(axis, count, model):
+    kspace, truth = wider_than_stated(axis, count)
+    how = {"trajectory": POINTS, "shape": SHAPE, "model": model}
+    wide, stated = (reconstruct(kspace, **how, extend_fov=each, crop=False) for each in (True, False))
+    assert stated.extensions == (None,)
+    (plane,) = wide.extensions
+    assert plane[axis] > 32 and plane[1 - axis] == 32
+    assert wide.image.shape == stated.image.shape
+    assert error(wide.image, truth) < min(0.06, 0.5 * error(stated.image, truth))
+    assert wide.noise == pytest.approx(stated.noise, rel=0.03)
+
+
+def test_the_field_of_view_stays_for_an_object_that_only_touches_it_and_for_given_maps():
+    kspace, truth = wider_than_stated(0)
+    touching = measured(coils(4, *SHAPE) * truth, POINTS, DELAYS, noise=0.05)
+    assert reconstruct(touching, trajectory=POINTS, shape=SHAPE, iterations=1).extensions == (None,)
+    for given in ({"maps": coils(4, *SHAPE)}, {"reference": truth}):
+        assert reconstruct(kspace, trajectory=POINTS, shape=SHAPE, iterations=1, **given).extensions == (None,)
+
+
+def test_a_file_is_extended_like_its_arrays_and_the_command_says_so(tmp_path, capsys):
+    kspace, path = wider_than_stated(1)[0].astype(np.complex64), tmp_path / "a.npz"
+    np.savez(path, kspace=kspace, trajectory=POINTS, shape=SHAPE)
+    expected = reconstruct(kspace, trajectory=POINTS, shape=SHAPE, virtual_coils=3)
+    assert error(reconstruct(path, virtual_coils=3).image, expected.image) < 1e-3
+    assert not evaluate.main([f"input={path}", f"output={tmp_path / 'out'}", "iterations=1", "figures=false"])
+    assert "passes the field of view: solved on {}×{}".format(*expected.extensions[0]) in capsys.readouterr().out

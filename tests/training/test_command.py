@@ -171,6 +171,7 @@ def test_a_non_finite_loss_stops_the_run_and_leaves_the_checkpoint(root, tmp_pat
         ("data.batch_size=0", "data.batch_size=0"),
         ("data.crops=[16,16]", "[[height,width],...]"),
         ("trainer.max_time=10", "DD:HH:MM:SS"),
+        ("trainer.max_time=0:0:1:0", "DD:HH:MM:SS"),
         ("trainer.accelerator=abacus", "abacus"),
         ("+trainer.callbacks=1", "trainer.callbacks"),
         ("loss.l1=0", "all zero"),

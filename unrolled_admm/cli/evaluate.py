@@ -37,6 +37,7 @@ Usage: python eval.py [key=value ...]        (installed: unrolled-admm-eval)
                    also a Pulseq .seq file. read.trajectory_units=metre is for cycles per metre
   correct_delays=auto    correct the gradient delays of radial readouts: auto, true or false
   read.time=true   solve a file's frames as one series;  t and d in read.axes name time and depth
+  extend_fov=false       keep a trajectory's field of view, also if the object passes it
   trim_padding=false     solve on the whole grid, also where the samples do not reach its edge
   noise=0.005      add complex noise, relative to each slice's peak
   iterations=N     run exactly N; otherwise the model stops itself

@@ -12,6 +12,7 @@ from unrolled_admm.models.config import ModelConfig
 from unrolled_admm.models.interface import unknown_residuals
 from unrolled_admm.models.solve import History, Solution
 from unrolled_admm.mri.cropping import Crop, crop_centre
+from unrolled_admm.mri.field_of_view import sample_factor
 from unrolled_admm.mri.geometry import Delays
 from unrolled_admm.mri.measurement import Measurement
 from unrolled_admm.mri.noise_level import median_level
@@ -60,6 +61,7 @@ class Reconstruction:
         axes: a letter for each axis of the image.
         delays: None, or the gradient delays that were corrected: a symmetric matrix, in samples.
         grids: None, or the smaller (H, W) or (D, H, W) on which a padded scan was solved.
+        extensions: None, or the larger (H, W) of the field of view that held an object which passes the stated one.
         error_map: like the image, the expected RMS error of its magnitude, if asked for.
     """
 
@@ -80,6 +82,7 @@ class Reconstruction:
     delays: tuple[Delays | None, ...] = ()
     grids: tuple[tuple[int, ...] | None, ...] = ()
     error_map: Any = None
+    extensions: tuple[tuple[int, int] | None, ...] = ()
 
 
 def of_solution(
@@ -177,7 +180,13 @@ def with_findings(
         found,
         warnings=tuple(warnings[at // parts] or own for at, own in enumerate(found.warnings)),
         delays=tuple(delays[at // parts] for at in range(len(found.warnings))),
+        extensions=(None,) * len(found.warnings),
     )
+
+
+def with_extension(found: Reconstruction, stated: tuple[int, int], plane: tuple[int, int]) -> Reconstruction:
+    """For a scan whose field of view was extended from the `stated` H and W."""
+    return replace(found, noise=found.noise / sample_factor(stated, plane), extensions=(plane,) * len(found.warnings))
 
 
 def cropped(found: Reconstruction, crop: Crop, *, weights: bool = True) -> Reconstruction:

@@ -54,6 +54,7 @@ def reconstruct(
     trim_padding: bool = True,
     error_map: bool = False,
     operator: Operator | None = None,
+    extend_fov: bool = True,
 ) -> Reconstruction:
     """Reconstruct each slice, series or volume on its own. No gradient is recorded; call a `Network` for that.
 
@@ -85,13 +86,14 @@ def reconstruct(
         trim_padding: solve on the smallest grid that holds the samples, and interpolate the result.
         error_map: also estimate the error at each pixel. That takes up to three further reconstructions.
         operator: your own K. `kspace` is then its data, of any shape. The image is like Kᵀb, and `axes` names its axes.
+        extend_fov: if the object passes the field of view of a 2-D trajectory, solve on a wider grid, and cut the
+            result back. Not with given `maps` or a `reference`, which cover only the stated field of view.
 
     Raises:
         InputError: if an argument cannot be used.
     """
-    data = Data(
-        kspace, mask, maps, axes, trajectory, shape, reference, map_sets, virtual_coils, whiten, crop, correct_delays
-    )
+    arrays = (kspace, mask, maps, axes, trajectory, shape, reference)
+    data = Data(*arrays, map_sets, virtual_coils, whiten, crop, correct_delays, extend_fov)
     check_flag("trim_padding", trim_padding)
     check_flag("error_map", error_map)
     # The paper's σ assumes a peak near 1, and a file has any scale.

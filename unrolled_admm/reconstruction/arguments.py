@@ -35,6 +35,7 @@ class Data(NamedTuple):
     whiten: bool
     crop: bool | Sequence[int]
     correct_delays: CorrectDelays
+    extend_fov: bool
 
     @property
     def is_file(self) -> bool:
@@ -46,6 +47,7 @@ def open_data(data: Data, device: torch.device, *, real: bool) -> tuple[Source, 
     check_map_sets(data.map_sets)
     check_number("virtual_coils", data.virtual_coils, at_least=1, whole=True, optional=True)
     check_flag("whiten", data.whiten)
+    check_flag("extend_fov", data.extend_fov)
     check_correct_delays(data.correct_delays)
     source, outer = _open_file(data, device, real) if data.is_file else _open_arrays(data, device)
     crop = source.crop if data.crop is True else _crop(data.crop, source)
@@ -64,7 +66,12 @@ def _open_arrays(data: Data, device: torch.device) -> tuple[Source, dict[str, in
     if data.reference is not None:
         truth = checked_reference(data.reference, (*outer.values(), *scan.plane), scan.kspace.dtype)
     source = from_arrays(
-        scan, map_sets=data.map_sets, virtual_coils=data.virtual_coils, truth=truth, correct_delays=data.correct_delays
+        scan,
+        map_sets=data.map_sets,
+        virtual_coils=data.virtual_coils,
+        truth=truth,
+        correct_delays=data.correct_delays,
+        extend_fov=data.extend_fov and truth is None and scan.maps is None,
     )
     return source, outer
 
@@ -77,6 +84,7 @@ def _open_file(data: Data, device: torch.device, real: bool) -> tuple[Source, di
         map_sets=data.map_sets,
         virtual_coils=data.virtual_coils,
         whiten=data.whiten,
+        extend_fov=data.extend_fov and data.reference is None,
     )
     mask = None if config.mask_file else data.mask
     if mask is not None:

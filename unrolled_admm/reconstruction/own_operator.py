@@ -71,8 +71,8 @@ def solve_own(scan: OwnScan, reference: Any, model: nn.Module, options: Options)
     with evaluating(model):
         solution = solve_checked(measurement, truth, 0, model, options)
     found = result.of_solution(config, measurement, solution, weights=options.weights, given_maps=False)
-    warnings = _warnings(found, measurement, config)
-    found = replace(found, solution=found.image[:, None].clone(), warnings=warnings, delays=(None,) * len(warnings))
+    found = replace(found, solution=found.image[:, None].clone())
+    found = result.with_findings(found, _warnings(found, measurement, config), ())
     return result.with_axes(found, {letter: n for letter, n in scan.lengths.items() if letter not in "hw"})
 
 

@@ -88,6 +88,8 @@ def solving(
                 found = solve_batch(scan, truth, start, source, model, own, pool)
         path = batch.scan.geometry.trajectory
         found = result.with_findings(found, warnings, path.delays if path else ())
+        if source.solved_plane != source.plane:
+            found = result.with_extension(found, source.plane, source.solved_plane)
         return keep(Solved(start, stop, batch, found))
 
     threads = torch.get_num_threads()
@@ -105,10 +107,10 @@ def check_memory(source: Source, model: nn.Module, options: Options) -> int:
     samples = geometry.measured_planes * math.prod(source.measured)
     splits = is_split(geometry, axes_of(model, by_plane=options.by_plane))
     if splits:
-        need = 8 * (2 * samples + 3 * coils * geometry.depth * math.prod(source.plane))
+        need = 8 * (2 * samples + 3 * coils * geometry.depth * math.prod(source.solved_plane))
     else:
         fused = config_of(model).fused and source.device.type == "cpu"
-        need = memory.needed_bytes(geometry, source.plane, coils, samples, fused=fused)
+        need = memory.needed_bytes(geometry, source.solved_plane, coils, samples, fused=fused)
     if not source.in_memory:
         need += 8 * samples
     memory.check_fits(need, geometry, coils, source.device, is_split=splits)
@@ -119,7 +121,7 @@ def _ranges(source: Source, *, alone: int | None) -> list[tuple[int, int]]:
     """On the CPU each problem goes alone, and so stays in one core's cache."""
     geometry, coils = source.geometry, source.measured[0]
     samples = geometry.measured_planes * math.prod(source.measured)
-    pixels = geometry.planes * math.prod(source.plane) * coils
+    pixels = geometry.planes * math.prod(source.solved_plane) * coils
     size = 1 if source.device.type == "cpu" else max(BATCH_SAMPLES // max(samples, pixels), 1)
     edges = {*range(0, source.count, size), source.count}
     if alone is not None:

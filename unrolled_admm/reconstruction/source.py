@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from unrolled_admm.mri.coils.mixing import mixed
 from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.cropping import Crop
 from unrolled_admm.mri.delays import CorrectDelays, corrected
+from unrolled_admm.mri.field_of_view import extended, needed_plane
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.options import MapSets
 
@@ -21,6 +23,7 @@ class Source:
 
     Attributes:
         plane: the H and W of the image before its `crop`.
+        solved_plane: those of the data that `read` gives. They are larger if the object passes the field of view.
         measured: the shape (C, H, W) of one plane of k-space.
         read: gives the measured data on `device`. Their maps are final, or are left to be estimated with `map_sets`.
         truth: gives the uncropped planes of the true image, if it is known.
@@ -33,6 +36,7 @@ class Source:
     count: int
     geometry: Geometry
     plane: tuple[int, int]
+    solved_plane: tuple[int, int]
     measured: tuple[int, ...]
     crop: Crop
     device: torch.device
@@ -58,12 +62,21 @@ def from_arrays(
     virtual_coils: int | None = None,
     truth: Tensor | None = None,
     correct_delays: CorrectDelays = False,
+    extend_fov: bool = False,
 ) -> Source:
     """For checked arrays. They are solved on their own device."""
     compresses = virtual_coils is not None and virtual_coils < scan.kspace.shape[1]
 
+    @lru_cache(1)  # a single problem is read twice
+    def measured(start: int, stop: int) -> Arrays:
+        return corrected(scan.part(start, stop), correct_delays)
+
+    plane = scan.plane
+    if extend_fov and scan.geometry.trajectory is not None:
+        plane = needed_plane(lambda at: measured(at, at + 1), scan.count)
+
     def read(start: int, stop: int) -> Batch:
-        part = corrected(scan.part(start, stop), correct_delays)
+        part = extended(measured(start, stop), plane)
         if compresses:
             part = part._replace(kspace=part.kspace * part.mask[:, None])
             return Batch(mixed(with_maps(part, map_sets), None, virtual_coils), None)
@@ -73,6 +86,7 @@ def from_arrays(
         count=scan.count,
         geometry=scan.geometry,
         plane=scan.plane,
+        solved_plane=plane,
         measured=tuple(scan.kspace.shape[1:]),
         crop=crop or Crop(scan.plane, scan.geometry.depth, scan.geometry.depth),
         device=scan.kspace.device,
@@ -95,6 +109,7 @@ def from_file(acquisition: Acquisition, device: torch.device, *, real: bool, wit
         count=scan.count,
         geometry=acquisition.sampling.geometry,
         plane=scan.plane,
+        solved_plane=acquisition.sampling.plane,
         measured=scan.shape[1:],
         crop=acquisition.reference.crop,
         device=device,

@@ -26,5 +26,13 @@ def grid_lines(grids: Sequence[tuple[int, ...] | None]) -> list[str]:
     return [f"solved on the {size} grid that its samples reach{_where(len(found), len(grids))}, and interpolated"]
 
 
+def extension_lines(planes: Sequence[tuple[int, int] | None]) -> list[str]:
+    """All slices of a scan have the same."""
+    if planes[0] is None:
+        return []
+    height, width = planes[0]
+    return [f"the object passes the field of view: solved on {height}×{width} pixels, and cut back"]
+
+
 def _where(some: int, slices: int) -> str:
     return f" in {some} of {slices} slices" if some < slices else ""

@@ -28,7 +28,7 @@ from unrolled_admm.mri.volumes import is_split
 from unrolled_admm.reconstruction.adapting import adapted
 from unrolled_admm.reconstruction.scheduler import Solved, solving
 from unrolled_admm.reconstruction.source import Source
-from unrolled_admm.report.corrections import delay_lines, grid_lines
+from unrolled_admm.report.corrections import delay_lines, extension_lines, grid_lines
 from unrolled_admm.report.metrics import psnr_of, volume_metrics
 from unrolled_admm.report.slice_view import SliceView
 from unrolled_admm.report.terminal import say
@@ -103,7 +103,8 @@ def reconstruct_and_score(
             rate += summary.rate * summary.problems
             advance(summary.problems)
     rate /= scan.count
-    for line in (*delay_lines(per_slice["delays"]), *grid_lines(per_slice["grid"])):
+    corrections = delay_lines(per_slice["delays"]) + extension_lines(per_slice["extension"])
+    for line in corrections + grid_lines(per_slice["grid"]):
         say(f"{subject}: {line}")
     warnings, baseline = per_slice.pop("warning"), per_slice.pop("zero_filled_error", [])
     scored.record = {
@@ -157,6 +158,7 @@ def _summarised(acquisition: Acquisition, outputs: Outputs, shown: int | None, s
         "decisions": result.decisions,
         "delays": result.delays,
         "grid": result.grids,
+        "extension": result.extensions,
         "warning": result.warnings,
     }
     scan = batch.scan.to("cpu")

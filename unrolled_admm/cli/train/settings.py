@@ -77,7 +77,7 @@ def trainer_arguments(keys: Mapping[str, Any]) -> dict[str, Any]:
     if "validate_every" in given and (other := {"val_check_interval", "check_val_every_n_epoch"} & set(given)):
         raise InputError(f"trainer.validate_every and trainer.{min(other)} both say when to validate; give only one")
     time = given.get("max_time")
-    if time is not None and not (re.fullmatch(r"\d+:\d+:\d+:\d+", str(time)) and str(time).strip("0:")):
+    if time is not None and not (re.fullmatch(r"\d+:\d\d:\d\d:\d\d", str(time)) and str(time).strip("0:")):
         raise InputError(f"trainer.max_time={time}: must be DD:HH:MM:SS, such as 00:00:10:00 for ten minutes")
     precision = str(given.get("precision", 32))
     if (precision := _PRECISIONS.get(precision, precision)) not in _PRECISIONS.values():
