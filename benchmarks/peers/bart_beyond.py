@@ -15,8 +15,10 @@ from benchmarks.common import make_parser
 from benchmarks.peers import bart
 from benchmarks.peers.bart import Setting
 from benchmarks.peers.tune_bart import MARGIN, Search, times
+from unrolled_admm import reconstruct
 from unrolled_admm.io.atomic import atomic_path
 from unrolled_admm.io.fourier import to_image, to_kspace
+from unrolled_admm.mri.cropping import crop_centre
 
 SETTINGS_FILE = Path(__file__).with_name("bart_beyond_settings.json")
 _CALIBRATION = 32  # the side of the image from which the coil maps of a trajectory are estimated
@@ -32,8 +34,11 @@ class Files:
         self.folder, kspace = Path(self._folder.name), case.kspace
         self.points = case.arguments.get("trajectory")
         if self.points is not None:
-            self.shape, self.coils = case.arguments["shape"], len(kspace)
-            weights = np.sqrt(ramp(self.points)).T[None]
+            # BART is given the wider grid that our models find, if the object passes the field of view.
+            stated, self.coils = case.arguments["shape"], len(kspace)
+            self.shape = reconstruct(kspace, **case.arguments, iterations=1).extensions[0] or stated
+            self.points = self.points * np.divide(self.shape, stated, dtype=np.float32)
+            weights = np.sqrt(ramp(case.arguments["trajectory"])).T[None]
             self._write("trajectory", np.pad(self.points, ((0, 0), (0, 0), (0, 1))).T)
             self._write("weights", weights)
             self._write("kspace", kspace.T[None])
@@ -58,7 +63,10 @@ class Files:
             ]
         seconds += self._call(*words, "@kspace", f"@{maps}", "@image")
         image = np.fromfile(self.folder / "image.cfl", np.complex64).reshape(*self.shape, -1, order="F")
-        return bart.Run(np.moveaxis(image, -1, 0).squeeze(), seconds, 0.0, seconds)
+        image = np.moveaxis(image, -1, 0).squeeze()
+        if self.points is not None:
+            image = crop_centre(image, self.case.arguments["shape"])
+        return bart.Run(image, seconds, 0.0, seconds)
 
     def _estimated_maps(self, setting: Setting) -> tuple[str, float]:
         if (key := " ".join(setting.ecalib())) not in self._maps:

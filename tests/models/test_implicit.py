@@ -75,5 +75,6 @@ def test_training_lowers_the_error_of_the_converged_image():
     before = error()
     module = TrainingModule(network, optimizer={"scalar_lr": 0.3, "warmup_steps": 0})
     trainer = Trainer(max_steps=6, accelerator="cpu", barebones=True, limit_val_batches=0)
-    trainer.fit(module, torch.utils.data.DataLoader([item]))
+    with pytest.warns(UserWarning, match="reached max_iterations=40 before stop_kkt"):
+        trainer.fit(module, torch.utils.data.DataLoader([item]))
     assert error() < 0.7 * before

@@ -1,6 +1,7 @@
 """A stack of layers with the weights of their problems: a fixed solver or a network to train."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -230,6 +231,12 @@ class Network(nn.Module):
                 finished.add(done, stage.state, stopping.reasons(done, before, stage.state, stage.problem, None))
         if not (measurement.needs_gradient or wants_gradient(*self.parameters())):
             return finished.state.image
+        if stopping.kkt and any(reason == "cap" for _, reason in finished.stops.values()):
+            warnings.warn(
+                f"the iterations reached max_iterations={self.config.max_iterations} before stop_kkt, so the implicit "
+                "gradient may be wrong: raise that limit",
+                stacklevel=2,
+            )
 
         def iterate(state: State) -> State:
             return self.advance(posed._replace(state=state), measurement, fixed, fixed + 1).state
