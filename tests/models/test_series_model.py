@@ -90,6 +90,10 @@ def test_a_grown_network_starts_from_the_trained_one():
     wanted = reconstruct(kspace, mask, model="pretrained_v2").image
     richer = grown_model("pretrained_v2", regularizer={"aliasing_every": 2})
     np.testing.assert_allclose(reconstruct(kspace, mask, model=richer).image, wanted, atol=1e-9)
+    wider = grown_model("pretrained_v2", regularizer={"width": 40, "depth": 3})
+    np.testing.assert_allclose(reconstruct(kspace, mask, model=wider).image, wanted, atol=1e-9)
+    wider(torch.from_numpy(kspace), torch.from_numpy(mask)).abs().sum().backward()
+    assert wider.regularizer.coarse[2].weight.grad.any() and wider.regularizer.merge.weight.grad[:32, 32:].any()
     old, new = (each.scalars()["sigma"].tolist() for each in (richer, grown_model("pretrained_v2", layers=20)))
     assert new == old[:2] + [x for at in range(2, 10, 2) for x in old[at : at + 2] * 2] + old[10:]
     for keys, message in (({"layers": 4}, "cannot take layers away"), ({"regularizer": {"width": 8}}, "cannot make")):

@@ -16,7 +16,7 @@ from unrolled_admm.mri.geometry import Arrays, Trajectory
 from unrolled_admm.mri.local_fit import Waves, as_columns, spread_indices
 from unrolled_admm.mri.scale import divided, largest_part
 
-_WIDTHS = (1.0, 1.25, 1.5, 2.0)  # fields of view
+_WIDTHS = (1.0, 1.4, 2.0)  # fields of view. Finer steps miss the faint ends of the object, which still leave streaks
 _RADIUS = 6.0  # cells from DC
 _MOST_SAMPLES = 800
 _FEWEST_SPARE = 30  # samples beyond those that a fit uses up. With fewer, its misfit is chance
