@@ -7,8 +7,6 @@ from deepinv.models import TVDenoiser
 from deepinv.physics import MRI, LinearPhysics, MultiCoilMRI
 from torch import Tensor
 
-from benchmarks.peers.networks import from_planes, to_planes
-
 
 def wavelet(kspace: np.ndarray, maps: np.ndarray, iterations: int, *, weight: float, family: str) -> np.ndarray:
     """FISTA with soft thresholding of wavelet details."""
@@ -44,12 +42,17 @@ def tv(kspace: np.ndarray, maps: np.ndarray, iterations: int, *, weight: float, 
 def _problem(kspace: np.ndarray, maps: np.ndarray) -> tuple[Tensor, LinearPhysics]:
     mask = torch.from_numpy((kspace != 0).any(0)).float()
     if len(kspace) == 1:
-        return to_planes(kspace), MRI(mask=mask, img_size=(2, *mask.shape))
-    return to_planes(kspace[None]), MultiCoilMRI(mask, torch.from_numpy(maps), img_size=tuple(mask.shape))
+        return _as_parts(kspace), MRI(mask=mask, img_size=(2, *mask.shape))
+    return _as_parts(kspace[None]), MultiCoilMRI(mask, torch.from_numpy(maps), img_size=tuple(mask.shape))
 
 
 @torch.no_grad()
 def _run(solver: optim.BaseOptim, measured: Tensor, physics: LinearPhysics) -> np.ndarray:
     # Nothing here reads the objective, which DeepInverse would otherwise compute at every iteration.
     solver.has_cost = solver.fixed_point.iterator.has_cost = False
-    return from_planes(solver(measured, physics))[0]
+    return torch.complex(*solver(measured, physics)[0]).numpy()
+
+
+def _as_parts(array: np.ndarray) -> Tensor:
+    """Complex (S, ...) as DeepInverse's real (S, 2, ...)."""
+    return torch.from_numpy(np.stack([array.real, array.imag], axis=1)).float()
