@@ -190,7 +190,7 @@ def test_a_network_gives_the_image_of_reconstruct():
 def test_another_device_gives_the_same_image_and_gradient():
     def run(where):
         data, mask, maps = (each.to(where) for each in (DATA.to(torch.complex64), MASK, MAPS.to(torch.complex64)))
-        network = load_model("classical", implicit=True, max_iterations=3, fused=False)
+        network = load_model("classical", implicit=True, max_iterations=3, stop_kkt=0, fused=False)
         weights = (0.9 * mask).requires_grad_()
         own = network(data, operator=Fourier(weights, maps))
         (own + network(data, weights, maps)).abs().sum().backward()

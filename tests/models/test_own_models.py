@@ -305,7 +305,7 @@ def test_slips_in_registering_and_choosing_are_named():
         (lambda: load_model("nothing"), "must return an nn.Module"),
         (lambda: load_model("needy"), r"model\.options\.\*: missing .*'answer'"),
         (lambda: load_model("descent", step=2), r"did you mean model\.options\.steps"),
-        (lambda: load_model("modl"), "descent.*--plugin"),
+        (lambda: load_model("absent"), "descent.*--plugin"),
         (lambda: load_model(Answers(None), steps=2), "cannot be replaced"),
         (lambda: image_of(Descent(axes="wh")), "image_axes='wh'"),
         (lambda: image_of(Descent(sets=3)), "map_sets=3"),

@@ -93,7 +93,7 @@ def test_the_printed_config_and_the_packages_recipes_serve_an_own_model(tmp_path
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("model=modl", "and code in --plugin"),
+        ("model=absent", "and code in --plugin"),
         ("model=descent model.options.step=2", "did you mean model.options.steps?"),
         ("model=descent +model.layers=2", "has only the keys model.options.*"),
         ("model=descent model.options.learns=false", "nothing to learn"),

@@ -112,4 +112,5 @@ def _misfit(centre: _Centre, widths: list[float]) -> float:
     if spare < _FEWEST_SPARE:
         return math.inf
     left = centre.values - basis @ (inverse @ (basis.T @ centre.values))
-    return math.hypot(float(left.norm()) * math.sqrt(len(basis) / spare), _HARMLESS)
+    usual = float(left.norm(dim=1).median())  # a spike hardly moves the median
+    return math.hypot(usual * len(basis) / math.sqrt(spare), _HARMLESS)
