@@ -1,6 +1,6 @@
 """What a reconstruction returns, and how it is put together from the solver's batches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -178,6 +178,12 @@ def with_findings(
         delays=tuple(delays[at // parts] for at in range(len(found.warnings))),
         extensions=(None,) * len(found.warnings),
     )
+
+
+def with_warnings(found: Reconstruction, more: Sequence[str | None]) -> Reconstruction:
+    """With a further sentence, or None, for each problem."""
+    pairs = zip(found.warnings, more, strict=True)
+    return replace(found, warnings=tuple("; ".join(filter(None, pair)) or None for pair in pairs))
 
 
 def with_extension(found: Reconstruction, stated: tuple[int, int], plane: tuple[int, int]) -> Reconstruction:

@@ -27,6 +27,7 @@ from unrolled_admm.mri.padding import Grid, grid_of, reached_grid
 from unrolled_admm.mri.pieces import central_rows
 from unrolled_admm.options import MapSets
 from unrolled_admm.reconstruction.error_signs import error_map
+from unrolled_admm.reconstruction.ghosts import ghost_warnings
 from unrolled_admm.reconstruction.source import Source
 from unrolled_admm.reconstruction.trimming import trimmed
 
@@ -71,10 +72,11 @@ def solve_batch(
         scan = strip_with_maps(scan, rows, sets)
         grid = (1, scan.plane[0], grid[2])
         truth = None if truth is None else truth[:, rows]
+    ghosts = ghost_warnings(scan, real=options.real)
     scan = as_taken(model, scan)
     if takes_arrays(model):
         image = model(scan.kspace, scan.mask, scan.maps, options.real)
-        return result.cropped(result.of_image(config, image, scan.maps), source.crop)
+        return result.cropped(result.with_warnings(result.of_image(config, image, scan.maps), ghosts), source.crop)
 
     scan, truth, restore = trimmed(scan, truth, grid)
     with pool.in_use():
@@ -90,7 +92,7 @@ def solve_batch(
         del measurement, found
         with pool.in_use():
             solved = replace(solved, error_map=error_map(kept, solved, model, options.iterations))
-    return result.cropped(restore(solved), source.crop)
+    return result.cropped(result.with_warnings(restore(solved), ghosts), source.crop)
 
 
 def solve_checked(

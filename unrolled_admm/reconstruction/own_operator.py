@@ -72,17 +72,16 @@ def solve_own(scan: OwnScan, reference: Any, model: nn.Module, options: Options)
         solution = solve_checked(measurement, truth, 0, model, options)
     found = result.of_solution(config, measurement, solution, weights=options.weights, given_maps=False)
     found = replace(found, solution=found.image[:, None].clone())
-    found = result.with_findings(found, _warnings(found, measurement, config), ())
+    found = result.with_warnings(found, _warnings(measurement, config))
+    found = result.with_findings(found, (None,), ())
     return result.with_axes(found, {letter: n for letter, n in scan.lengths.items() if letter not in "hw"})
 
 
-def _warnings(found: Reconstruction, measurement: Measurement, config: ModelConfig) -> tuple[str | None, ...]:
-    """With the two ways in which a K can mislead a model although the image fits the data."""
+def _warnings(measurement: Measurement, config: ModelConfig) -> list[str | None]:
+    """The two ways in which a K can mislead a model although the image fits the data."""
     texts = []
-    for misfit, noise, rough in zip(
-        found.warnings, measurement.noise.tolist(), roughness(measurement).tolist(), strict=True
-    ):
-        sentences = [misfit] if misfit else []
+    for noise, rough in zip(measurement.noise.tolist(), roughness(measurement).tolist(), strict=True):
+        sentences = []
         if config.regularizer is not None and rough > _MOST_ROUGHNESS:
             sentences.append(
                 "this K is unlike Fourier sampling, so the image may be wrong: use classical, or a model that was "
@@ -94,4 +93,4 @@ def _warnings(found: Reconstruction, measurement: Measurement, config: ModelConf
                 "smooth: if the data are not that noisy, set data_term='penalty', gamma, and coil_noise=None"
             )
         texts.append("; ".join(sentences) or None)
-    return tuple(texts)
+    return texts
