@@ -10,7 +10,7 @@ import scenes
 import torch
 
 from unrolled_admm import InputError, Network, fft2c, load_model, reconstruct
-from unrolled_admm._threads import map_slices, spread, thread_count, using_threads
+from unrolled_admm._threads import in_threads, spread, thread_count, using_threads
 from unrolled_admm.kernels import compiler, filtering, tasks
 from unrolled_admm.kernels.tracing import span
 from unrolled_admm.operators import spreading
@@ -102,7 +102,8 @@ def test_too_few_slices_share_the_threads_and_keep_their_bits(monkeypatch):
     kspace, arguments = lines()
     kspace = np.concatenate([kspace, 1j * kspace[:, ::-1]]).astype(np.complex64)
     with threads(5):
-        assert map_slices(lambda _: (thread_count(), torch.get_num_threads()), 2, parallel=True) == [(2, 1)] * 2
+        with in_threads(lambda _: (thread_count(), torch.get_num_threads()), 2, most=2) as shares:
+            assert list(shares) == [(2, 1), (3, 1)]
         together = reconstruct(kspace, **arguments, iterations=6).image
     with threads(1):
         np.testing.assert_array_equal(reconstruct(kspace[1:], **arguments, iterations=6).image, together[1:])

@@ -103,12 +103,6 @@ def with_helpers(run: Callable[[int], None], count: int) -> None:
     run(0)
 
 
-def map_slices(work: Callable[[int], Result], count: int, *, parallel: bool) -> list[Result]:
-    """`work` for each problem: side by side if `parallel`, and else one after the other with all threads."""
-    with in_threads(work, count, most=count if parallel else 1) as results:
-        return list(results)
-
-
 @contextmanager
 def in_threads(work: Callable[[int], Result], count: int, *, most: int) -> Iterator[Iterator[Result]]:
     """The results for `count` problems, of which at `most` so many run side by side, each as soon as it is done.
@@ -120,13 +114,13 @@ def in_threads(work: Callable[[int], Result], count: int, *, most: int) -> Itera
     workers = max(min(threads, count, most), 1)
 
     def with_share(index: int) -> Result:
-        with using_threads(threads // workers):
+        with using_threads((threads + index % workers) // workers):
             return work(index)
 
     if workers == 1:
         yield map(with_share, range(count))
         return
-    _helpers.hire((threads // workers - 1) * workers)
+    _helpers.hire(threads - workers)
     pool = ThreadPoolExecutor(workers, initializer=_use_one_thread)
     try:
         yield pool.map(with_share, range(count))

@@ -14,7 +14,7 @@ from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.machine import runs_compiled_code
 from unrolled_admm.kernels.plans import has_plan
 from unrolled_admm.operators import Operator
-from unrolled_admm.operators.arithmetic import PerSlice
+from unrolled_admm.operators.arithmetic import PerSlice, real_dtype
 from unrolled_admm.operators.base import Bands, is_builtin
 from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.operators.temporal import InBasis
@@ -98,6 +98,17 @@ def serves_network(network: nn.Module, image: Tensor, *others: Tensor | None) ->
         and not torch.is_autocast_enabled("cpu")
         and all(_all_are((each,), each.shape, torch.float32) for each in tensors)
         and not any(layer._forward_hooks or layer._forward_pre_hooks for layer in list(network.modules())[1:])
+    )
+
+
+def serves_basis(operator: InBasis, image: Tensor) -> bool:
+    """Whether `kernels.basis` may change this image's temporal basis. A single frame has no axis for it."""
+    frames, phase = sum(each.shape[-1] for each in operator.bases), operator.phase
+    return (
+        not torch.is_grad_enabled()
+        and 1 < frames == image.shape[operator.component_axis]
+        and all(len(each) == len(image) and each.dtype in (image.dtype, real_dtype(image)) for each in operator.bases)
+        and (phase is None or (image.is_complex() and (phase.shape, phase.dtype) == (image.shape, image.dtype)))
     )
 
 

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from unrolled_admm.kernels import basis, convolution, filtering, fourier, turning, volume
 from unrolled_admm.kernels.arguments import image_of
+from unrolled_admm.kernels.dispatch import serves_basis
 from unrolled_admm.kernels.gradients import wants_gradient
 from unrolled_admm.kernels.pointwise import combine, distance, next_sigma, norm_of_sum
-from unrolled_admm.operators.arithmetic import Bracket, PerSlice, real_dtype, scaled
+from unrolled_admm.operators.arithmetic import Bracket, PerSlice, scaled
 from unrolled_admm.operators.phase_split import PhaseSplit
 from unrolled_admm.operators.temporal import InBasis
 
@@ -26,7 +26,7 @@ def energies(operator: Any, image: Tensor) -> Tensor:
         )
         return energies(operator.bank, parts).flatten(-4, -3)
     if isinstance(operator, InBasis):
-        components = basis.split(operator, image, 1.0) if _mixes(operator, image) else operator.split(image)
+        components = basis.split(operator, image, 1.0) if serves_basis(operator, image) else operator.split(image)
         return energies(operator.bank, components)
     return volume.energies(operator, image) if operator.cube else filtering.energies(operator.stencil, image)
 
@@ -40,11 +40,10 @@ def projected_step(
         dual, parts = projected_step(operator.bank, operator.by_part(dual), parts, 1.0, operator.by_part(radius))
         return dual.flatten(-4, -3), operator.join(parts) if plain else turning.join(parts, operator.phase)
     if isinstance(operator, InBasis):
-        if _mixes(operator, bracket):
-            dual, components = projected_step(operator.bank, dual, basis.split(operator, bracket, step), 1.0, radius)
-            return dual, basis.join(operator, components)
-        dual, components = projected_step(operator.bank, dual, operator.split(_summed(bracket, step)), 1.0, radius)
-        return dual, operator.join(components)
+        plain = not serves_basis(operator, image_of(bracket))
+        parts = operator.split(_summed(bracket, step)) if plain else basis.split(operator, bracket, step)
+        dual, parts = projected_step(operator.bank, dual, parts, 1.0, radius)
+        return dual, operator.join(parts) if plain else basis.join(operator, parts)
     axis = operator.component_axis
     if dual.ndim + axis > 1 and radius.shape[:axis].numel() > 1:
         radius = radius.expand(*dual.shape[:axis], *[-1] * -axis)
@@ -68,19 +67,6 @@ def data_step(
     if wants_gradient(dual, bracket, data, weights):
         return fourier.differentiable_step(form, dual, _summed(bracket), data, *weights)
     return fourier.data_step(form, dual, bracket, data, *weights)
-
-
-def _mixes(operator: InBasis, source: Tensor | Bracket) -> bool:
-    """Whether the kernel may change the basis. A single frame has no axis for it."""
-    image, phase = image_of(source), operator.phase
-    sizes = [each.shape[-1] for each in operator.bases]
-    return (
-        not torch.is_grad_enabled()
-        and sum(sizes) > 1
-        and image.shape[operator.component_axis] == sum(sizes)
-        and all(len(each) == len(image) and each.dtype in (image.dtype, real_dtype(image)) for each in operator.bases)
-        and (phase is None or (image.is_complex() and (phase.shape, phase.dtype) == (image.shape, image.dtype)))
-    )
 
 
 def _summed(bracket: Tensor | Bracket, weight: PerSlice = 1.0) -> Tensor:

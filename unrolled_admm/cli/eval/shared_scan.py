@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
-from unrolled_admm._threads import map_slices
+from unrolled_admm._threads import in_threads
 from unrolled_admm.cli.eval.timing import Stopwatch
 from unrolled_admm.data.acquisition import Acquisition, Batch
 from unrolled_admm.mri.coils.policy import CoarseMaps, joined
@@ -49,7 +49,8 @@ def shared_scan(acquisition: Acquisition, source: Source, *, real: bool) -> Shar
         size = (scan.kspace.shape, scan.mask.shape, source.crop.plane, reached_grid(scan, real=real), sets, owner)
         return _Problem(maps, coils.cannot_share(index), size)
 
-    problems = map_slices(prepare, source.count, parallel=source.geometry.planes == 1)
+    with in_threads(prepare, source.count, most=source.count if source.geometry.planes == 1 else 1) as results:
+        problems = list(results)
 
     def read(start: int, stop: int) -> Batch:
         maps = joined([each.maps for each in problems[start:stop] if each.maps]).fitted(source.plane)
