@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.coils.calibration import FEWEST_LINES, find_peak
+from unrolled_admm.mri.coils.cut_ends import cut_axis
 from unrolled_admm.mri.fft import fftc, ifftc
 from unrolled_admm.mri.gap import filled
 from unrolled_admm.mri.geometry import Arrays, Geometry, Trajectory
@@ -89,8 +90,10 @@ def blurred(kspace: Tensor, mask: Tensor) -> Tensor:
 def coarse_planes(kspace: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """Thick 2-D slices (COARSE_PLANES, C, h, w) and their mask, from the centre of 3-D k-space (D, C, H, W)."""
     depth, _, height, width = kspace.shape
-    rows, columns = (slice(at := max(side // 2 - _WINDOW // 2, 0), at + _WINDOW) for side in (height, width))
-    kspace, mask = kspace[..., rows, columns].cpu(), mask.expand(depth, height, width)[:, rows, columns].cpu()
+    mask = mask.expand(depth, height, width)
+    windows = [slice(at := max(side // 2 - _WINDOW // 2, 0), at + _WINDOW) for side in (height, width)]
+    rows, columns = _with_cut_readout(windows, kspace[depth // 2], mask[depth // 2])
+    kspace, mask = kspace[..., rows, columns].cpu(), mask[:, rows, columns].cpu()
     middle = [side // 2 for side in mask.shape]
 
     def block(reach: int) -> Tensor:
@@ -144,7 +147,16 @@ def _windows(scan: Arrays) -> list[slice]:
         powers = divided(scan.kspace[:1], largest_part(scan.kspace[:1]))[0].abs().square().sum(0)
         middle[1:] = find_peak(powers, scan.mask[0].expand(sides[1:]))
     halves = (COARSE_PLANES // 2 + 2, _WINDOW // 2, _WINDOW // 2)
-    return [slice(max(at - half, 0), at + half) for at, half in zip(middle, halves, strict=True)]
+    windows = [slice(max(at - half, 0), at + half) for at, half in zip(middle, halves, strict=True)]
+    if scan.geometry.trajectory is not None:
+        return windows
+    return _with_cut_readout(windows, scan.kspace[middle[0]], scan.mask.expand(len(scan.kspace), *sides[1:])[middle[0]])
+
+
+def _with_cut_readout(windows: list[slice], kspace: Tensor, mask: Tensor) -> list[slice]:
+    """A readout with the body at both ends stays whole, since fewer samples would blur its ends together."""
+    axis = cut_axis(kspace[None].cpu(), mask.cpu())
+    return [slice(None) if at == axis else window for at, window in enumerate(windows, -len(windows))]
 
 
 def _cut(scan: Arrays, windows: list[slice]) -> Arrays:

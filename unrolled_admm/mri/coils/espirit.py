@@ -3,10 +3,11 @@
 Patches of the calibration region span a subspace. In the image, the projection onto it acts on each pixel as a C × C
 matrix. Its eigenvectors with an eigenvalue near 1 are the coils' sensitivities there: one in the object, none in the
 air, and two where the object folds over itself. That matrix is a trigonometric polynomial of low degree, so the
-eigenvectors are found on a coarse grid and interpolated.
+eigenvectors are found on a coarse grid and interpolated. That grid has a margin, so that the maps need not be periodic.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _NOISE_MARGIN = 3.0  # and so is anything below this multiple of the largest tha
 _THICK_FLOOR = 3e-4  # for the thick planes of a volume, across which the sensitivities change. That looks like a fold
 _USUAL = 1e-3  # the threshold of the original method. Only a very noisy scan gets a higher one
 _GRID = 32
+MARGIN = 4  # points of the coarse grid beyond each edge of the field of view
 _SQUARINGS = 3
 _POWER_STEPS = 4
 #: The eigenvalues between which each set fades in, on a scan whose object has eigenvalue 1.
@@ -43,19 +45,25 @@ class Eigenmaps(NamedTuple):
     brightness: Tensor
 
 
-def eigenmaps(patches: Tensor, shape: tuple[int, int], *, one_set: bool, virtual: Tensor | None = None) -> Eigenmaps:
-    """For calibration patches (C, height, width, count) near unit scale, and an image of this shape.
+def eigenmaps(
+    patches: Tensor, grid: list[int], *, one_set: bool, virtual: Tensor | None = None, averaged: bool = False
+) -> Eigenmaps:
+    """For calibration patches (C, height, width, count) near unit scale, at so many points of their field of view.
 
     The phase of each set is relative to one of the strongest virtual coils, which the planes of a volume must
     share. For `one_set` the subspace is kept small, so that the first eigenvector stands out from the second.
+
+    Where frames with other lines were `averaged`, all that changes leaves faint ghosts, each with an eigenvalue of 1.
+    Among those eigenvectors, the search then starts from the ones that hold the most signal.
     """
     samples = patches.flatten(1)
     floor = _USUAL if one_set else _FLOOR if virtual is None else _THICK_FLOOR
     virtual = virtual_coils(samples) if virtual is None else virtual
     patches = (virtual.mH @ samples).unflatten(1, patches.shape[1:])
-    kernel, grid = patches.shape[1:3], coarse_grid(shape)
+    kernel = patches.shape[1:3]
     basis, powers = _signal_space(patches.flatten(0, 2), floor)
-    vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid))
+    signal = _pixel_matrices((basis * powers) @ basis.mH, kernel, grid) if averaged else None
+    vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid), signal)
     by_coil = (basis * powers.sqrt()).unflatten(0, (len(patches), -1)).transpose(0, 1).flatten(1)
     brightness = _pixel_matrices(by_coil @ by_coil.mH, kernel, grid).real.flatten().clamp_min(0)
     brightness = brightness / brightness.sum()
@@ -72,6 +80,14 @@ def coarse_grid(shape: tuple[int, int]) -> list[int]:
     return [min(_GRID, length) for length in shape]
 
 
+def with_margin(planes: Tensor, grid: Sequence[int]) -> Tensor:
+    """Planes on this coarse grid, continued periodically along each axis that has no margin yet."""
+    for axis, points in zip((-2, -1), grid, strict=True):
+        if planes.shape[axis] == points:
+            planes = planes.index_select(axis, torch.arange(-MARGIN, points + MARGIN, device=planes.device) % points)
+    return planes
+
+
 def virtual_coils(samples: Tensor) -> Tensor:
     """The strongest combinations (C, n) of the coils, for their samples (C, count)."""
     return torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(1)[:, :_MOST_COILS]
@@ -84,12 +100,12 @@ def along_depth(planes: Tensor, depth: int) -> Tensor:
 
 
 def interpolated_maps(vectors: Tensor, values: Tensor, shape: tuple[int, int], kept: slice = slice(None)) -> Tensor:
-    """Maps (S, sets, C, H, W) from a stack of the first sets of `Eigenmaps`, on their device: the `kept` rows.
+    """Maps (S, sets, C, H, W) from the first sets of `Eigenmaps` with their margin, on their device: the `kept` rows.
 
     At each pixel the sets are orthogonal. Each has length 1 where its eigenvalue is high, and fades to 0 below that.
     """
     rows, columns = (
-        _interpolation(fine, points).to(real_dtype(vectors)).to(vectors.device)
+        _interpolation(fine, points, MARGIN).to(real_dtype(vectors)).to(vectors.device)
         for fine, points in zip(shape, vectors.shape[-2:], strict=True)
     )
     rows = rows[kept]
@@ -148,19 +164,26 @@ def _pixel_matrices(projector: Tensor, kernel: torch.Size, grid: list[int]) -> T
     return (rows @ half.flatten(1)).reshape(-1, coils, coils)
 
 
-def _leading_pair(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _leading_pair(matrices: Tensor, signal: Tensor | None) -> tuple[Tensor, Tensor]:
     """Two eigenvectors (n, C, 2) and their eigenvalues, by subspace iteration from the first two coils.
 
     Unlike an exact decomposition it changes smoothly where the two eigenvalues meet, and it fixes the phase.
+    The coils' covariance at each point, `signal`, turns the start toward the strongest.
     """
 
     def unit(vectors: Tensor) -> Tensor:
         return vectors / modulus(sum_of_squares(vectors, 1))[:, None]
 
-    power = matrices / matrices.diagonal(0, 1, 2).real.sum(1).clamp_min(1e-12)[:, None, None]
+    def of_unit_trace(each: Tensor) -> Tensor:
+        return each / each.diagonal(0, 1, 2).real.sum(1).clamp_min(1e-12)[:, None, None]
+
+    power = of_unit_trace(matrices)
     for _ in range(_SQUARINGS):
         power = power @ power
     vectors = torch.eye(matrices.shape[1], 2, dtype=matrices.dtype)
+    if signal is not None:
+        signal = of_unit_trace(signal)
+        vectors = unit(signal @ unit(power @ (signal @ vectors)))
     for _ in range(_POWER_STEPS):
         first, second = (power @ vectors).unbind(2)
         first = unit(first)
@@ -173,9 +196,9 @@ def _leading_pair(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @lru_cache(maxsize=16)
-def _interpolation(fine: int, points: int) -> Tensor:
-    """The matrix of periodic cubic (Catmull-Rom) interpolation from `points` samples to `fine` pixels."""
-    position = ((np.arange(fine) - fine // 2) / fine + 0.5) * points
+def _interpolation(fine: int, points: int, margin: int = 0) -> Tensor:
+    """The matrix of periodic cubic (Catmull-Rom) interpolation from `points` samples, less the margins, to `fine`."""
+    position = ((np.arange(fine) - fine // 2) / fine + 0.5) * (points - 2 * margin) + margin
     d = np.abs((position[:, None] - np.arange(points) + points / 2) % points - points / 2)
     weights = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, np.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0))
     return torch.from_numpy(weights)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from unrolled_admm._threads import spread
 from unrolled_admm.errors import InputError
-from unrolled_admm.mri.coils import centre, espirit
+from unrolled_admm.mri.coils import centre, cut_ends, espirit
 from unrolled_admm.mri.coils.calibration import calibration_patches
 from unrolled_admm.mri.coils.contrasts import contrasts
 from unrolled_admm.mri.geometry import Arrays
@@ -22,7 +23,7 @@ from unrolled_admm.operators.spreading import in_pieces
 from unrolled_admm.options import MapSets
 
 #: Raise this when the estimate changes, so that maps which were stored on disk are made anew.
-MAPS_VERSION = 2
+MAPS_VERSION = 3
 
 _MOST_AT_ONCE = 2**22  # pixels of maps
 _FOLDED = 0.9  # a second eigenvalue above this marks a point where the object folds over itself
@@ -35,7 +36,7 @@ def without_empty_sets(maps: Tensor | None) -> Tensor | None:
 
 
 class CoarseMaps(NamedTuple):
-    """ESPIRiT's vectors (S, sets, C, h, w) and their eigenvalues (S, sets, h, w), on its coarse grid."""
+    """ESPIRiT's vectors (S, sets, C, h, w) and their eigenvalues (S, sets, h, w), on its coarse grid and margin."""
 
     vectors: Tensor
     values: Tensor
@@ -83,31 +84,31 @@ def estimate(scan: Arrays, sets: MapSets, depth: int | None = None) -> CoarseMap
 
 
 def _of_problem(scan: Arrays, sets: MapSets, depth: int) -> CoarseMaps:
-    averages = contrasts(scan)
+    averages, averaged = contrasts(scan), scan.geometry.frames > 1
     if len(averages) > 1:
         with suppress(InputError):  # only all frames together may have enough calibration lines
-            return _of_contrasts(averages, sets, depth)
+            return _of_contrasts(averages, sets, depth, averaged=averaged)
         averages = [time_average(scan)]
-    return _of_contrasts(averages, sets, depth)
+    return _of_contrasts(averages, sets, depth, averaged=averaged)
 
 
-def _of_contrasts(averages: list[Arrays], sets: MapSets, depth: int) -> CoarseMaps:
+def _of_contrasts(averages: list[Arrays], sets: MapSets, depth: int, *, averaged: bool) -> CoarseMaps:
     """One estimate from several images of the same object."""
     shape, has_trajectory = averages[0].plane, averages[0].geometry.trajectory is not None
     centres = [centre.gridded(each) if has_trajectory else (each.kspace, each.mask) for each in averages]
     if has_trajectory and sets != 2:
         # What lies outside the field of view is smeared, and does not fold. That misleads ESPIRiT more than this.
-        images = espirit.along_depth(_combined(torch.stack([centre.blurred(*each) for each in centres])), depth)[
-            :, None
-        ]
+        images = espirit.along_depth(_combined(torch.stack([centre.blurred(*each) for each in centres])), depth)
+        images = espirit.with_margin(images, images.shape[-2:])[:, None]
         return CoarseMaps(divided(images, largest_part(images[None])), torch.ones_like(images[:, :, 0].real))
     kspace, mask = centres[0]
     for more, known in centres[1:]:
         kspace = torch.cat([kspace, more], 1)
         mask = mask & known
+    coarse_maps = partial(_coarse_maps, shape=shape, sets=sets, images=len(centres), averaged=averaged)
     if depth == 1:
-        return _coarse_maps(kspace, mask, shape, sets, images=len(centres))
-    planes = _coarse_maps(*centre.coarse_planes(kspace, mask), shape, sets, together=True, images=len(centres))
+        return coarse_maps(kspace, mask)
+    planes = coarse_maps(*centre.coarse_planes(kspace, mask), together=True)
     return CoarseMaps(*(espirit.along_depth(each, depth) for each in planes))
 
 
@@ -129,7 +130,14 @@ def coil_maps(kspace: Tensor, mask: Tensor, sets: MapSets = "auto") -> Tensor | 
 
 
 def _coarse_maps(
-    kspace: Tensor, mask: Tensor, shape: tuple[int, int], sets: MapSets, *, together: bool = False, images: int = 1
+    kspace: Tensor,
+    mask: Tensor,
+    shape: tuple[int, int],
+    sets: MapSets,
+    *,
+    together: bool = False,
+    images: int = 1,
+    averaged: bool = False,
 ) -> CoarseMaps:
     """Planes that belong `together` get the same reference for their phase, and the same number of sets.
 
@@ -142,15 +150,21 @@ def _coarse_maps(
         samples = (data * masks[:, None]).unflatten(1, (images, coils)).movedim(2, 0).flatten(1)[None]
         virtual = espirit.virtual_coils(divided(samples, largest_part(samples))[0])
 
+    grid = espirit.coarse_grid(shape)
+    shared_axis = cut_ends.cut_axis(data, masks[0]) if together else None
+
     def one_slice(index: int) -> espirit.Eigenmaps | None:
-        if (patches := calibration_patches(data[index], masks[index])) is None:
+        samples, known, points = data[index], masks[index], list(grid)
+        if axis := shared_axis if together else cut_ends.cut_axis(samples[None], known):
+            samples, known = cut_ends.padded(samples, known, axis, espirit.MARGIN / grid[axis])
+            points[axis] += 2 * espirit.MARGIN
+        if (patches := calibration_patches(samples, known)) is None:
             return None
         patches = torch.cat(patches.split(coils), -1)
         with full_precision(patches):
-            return espirit.eigenmaps(patches, shape, one_set=sets == 1, virtual=virtual)
+            return espirit.eigenmaps(patches, points, one_set=sets == 1, virtual=virtual, averaged=averaged)
 
-    grid = espirit.coarse_grid(shape)
-    empty = CoarseMaps(data.new_zeros(1, 2, coils, *grid), data.real.new_zeros(1, 2, *grid))
+    empty = data.new_zeros(2, coils, *grid), data.real.new_zeros(2, *grid)
     found = spread(one_slice, len(data))
     folded = [float(each.brightness[each.values[1] > _FOLDED].sum()) if each else 0.0 for each in found]
     if together:
@@ -159,7 +173,8 @@ def _coarse_maps(
     for each, share in zip(found, folded, strict=True):
         if each and (sets == 1 or (sets == "auto" and share < _FOLDED_SHARE)):
             each.values[1] = 0
-    return joined([CoarseMaps(each.vectors[None], each.values[None]) if each else empty for each in found])
+    pairs = (each[:2] if each else empty for each in found)
+    return joined([CoarseMaps(*(espirit.with_margin(part[None], grid) for part in pair)) for pair in pairs])
 
 
 def joined(parts: list[CoarseMaps]) -> CoarseMaps:

@@ -1,0 +1,75 @@
+"""Coil maps for a body that passes both ends of the readout, and for one that changes between frames."""
+
+import numpy as np
+import pytest
+import scenes
+import torch
+
+from unrolled_admm import coil_maps, fft2c, make_mask, reconstruct
+from unrolled_admm.mri.coils.centre import central_series
+from unrolled_admm.mri.coils.cut_ends import cut_axis
+from unrolled_admm.mri.coils.policy import estimate
+from unrolled_admm.mri.coils.synthetic import loop_fields
+from unrolled_admm.mri.geometry import Arrays, Geometry
+
+SHAPE = (96, 64)
+FIELDS = loop_fields(8, *(0.8 * torch.linspace(-1, 1, n) for n in SHAPE), torch.Generator().manual_seed(0))
+MAPS = (FIELDS / FIELDS.norm(dim=0)).numpy()
+COLUMNS = np.arange(SHAPE[1])
+LINES = np.broadcast_to((COLUMNS % 3 == 0) | (abs(COLUMNS - 32) < 9), SHAPE).copy()
+TEXTURE = 1 + 0.2 * np.kron(np.random.default_rng(0).normal(size=(24, 16)), np.ones((4, 4)))
+TRUNK = (abs(COLUMNS - 32) < 22) * (0.5 + abs(scenes.ball(*SHAPE))) * TEXTURE
+
+
+def kspace_of(images, noise=0.003):
+    coils = images[..., None, :, :] * MAPS
+    return (fft2c(coils) + noise * np.random.default_rng(1).normal(size=(*coils.shape, 2)) @ [1, 1j]).astype("F")
+
+
+def unexplained(maps, image):
+    """The norm of what the sets of maps cannot give of the coils' images, in each row, over the row's norm."""
+    shares = (abs((np.asarray(maps).reshape(-1, *MAPS.shape).conj() * MAPS).sum(1)) ** 2).sum(0)
+    return np.sqrt((image**2 * abs(1 - shares)).sum(1) / (image**2).sum(1).clip(1e-9))
+
+
+@pytest.mark.parametrize("missing", [0, 20], ids=["whole", "asymmetric echo"])
+def test_one_set_of_maps_holds_up_to_both_ends(missing):
+    mask = LINES & (np.arange(SHAPE[0]) >= missing)[:, None]
+    maps = coil_maps(kspace_of(TRUNK[None]) * mask, mask, map_sets=1)
+    assert unexplained(maps, TRUNK).max() < 0.2
+
+
+def test_the_readout_may_be_the_last_axis():
+    maps = coil_maps((kspace_of(TRUNK[None]) * LINES).swapaxes(2, 3), LINES.T, map_sets=1)
+    assert unexplained(maps.swapaxes(2, 3), TRUNK).max() < 0.2
+
+
+def test_images_that_share_their_maps_keep_the_whole_readout():
+    echo = Arrays(torch.tensor(kspace_of(TRUNK[None]) * LINES), torch.tensor(LINES[None]), None)
+    assert unexplained(estimate(central_series([echo, echo]), 1).fitted(SHAPE), TRUNK).max() < 0.2
+
+
+def test_so_do_the_planes_of_a_volume():
+    planes = np.fft.fftshift(np.fft.fft(kspace_of(np.stack([TRUNK] * 12)), axis=0, norm="ortho"), 0).astype("F")
+    scan = Arrays(torch.tensor(planes * LINES), torch.tensor(LINES[None]), None, Geometry(depth=12))
+    assert unexplained(estimate(scan, 1).fitted(SHAPE)[6], TRUNK).max() < 0.2
+
+
+def test_only_a_readout_with_the_body_at_both_ends_is_padded():
+    def axis(image, mask):
+        return cut_axis(torch.tensor(kspace_of(image[None])), torch.tensor(mask))
+
+    assert axis(TRUNK, LINES) == -2
+    assert axis(TRUNK * (np.arange(96) > 20)[:, None], LINES) is None
+    assert axis(TRUNK, make_mask("poisson", SHAPE, acceleration=3)) is None
+
+
+def test_the_ghosts_of_a_time_average_do_not_take_the_place_of_the_maps():
+    vessels = np.random.default_rng(2).random((24, 16)) < 0.12
+    uptake = np.linspace(0, 1, 16)[:, None, None] * np.kron(vessels, np.ones((4, 4)))
+    images = TRUNK * (abs(np.arange(96) - 48) < 38)[:, None] * (1 + 5 * uptake)
+    masks = np.stack([make_mask("cartesian", SHAPE, acceleration=6, centre_fraction=0.05, seed=t) for t in range(16)])
+    kspace = kspace_of(images, 0.001) * masks[:, None]
+    scan = Arrays(torch.tensor(kspace), torch.tensor(masks), None, Geometry(frames=16))
+    assert unexplained(estimate(scan, "auto").fitted(SHAPE), images.mean(0)).max() < 0.15
+    assert scenes.error(abs(reconstruct(kspace, masks, axes="tchw").image), images) < 0.15
