@@ -106,6 +106,16 @@ def test_gradients_are_finite_on_degenerate_images(preset, level, fused, term):
     assert all(parameter.grad.isfinite().all() for parameter in used)
 
 
+def test_a_long_tail_trains_the_frozen_gamma():
+    _, kspace, mask, maps = scan(coils=3, dtype=torch.complex64)
+    network = shaken("learned_scalars", data_term="penalty", gamma=0.1)
+    settled = network.solutions(network.measure(kspace, mask, maps), tail=12)[1]
+    (gradient,) = torch.autograd.grad(
+        settled.abs().square().sum(), [*network.schedule[-1].scalars["gamma"].parameters()]
+    )
+    assert gradient.abs() > 0
+
+
 @each_network
 def test_activation_checkpointing_changes_no_gradient(preset):
     gradients = []

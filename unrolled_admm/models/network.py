@@ -132,9 +132,10 @@ class Network(nn.Module):
         found = [self.finish(stage.state, stage.problem).image]
         if tail:
             blind = depth + max(tail - _TAIL_WITH_GRADIENT, 0)
+            frozen = self._pose(stage, measurement, depth).problem
             with torch.no_grad():
                 stage = self.advance(stage, measurement, depth, blind)
-            stage = self.advance(stage, measurement, blind, depth + tail)
+            stage = self.advance(stage._replace(problem=frozen), measurement, blind, depth + tail)
             found.append(stage.state.image)
         return found
 
