@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks.beyond_cases import ECHOES, NAMES, SECOND_VOLUME, SERIES, VOLUME, WITH_PHASE, Case, load_case
+from benchmarks.beyond_cases import ECHOES, IN_COILS, NAMES, SECOND_VOLUME, SERIES, VOLUME, WITH_PHASE, Case, load_case
 from benchmarks.common import hardware, make_parser, print_table
 from benchmarks.peers.bart import Setting
 from benchmarks.peers.bart_beyond import SETTINGS_FILE, Files
@@ -21,7 +21,7 @@ from unrolled_admm import reconstruct
 
 METHODS = ("BART", "classical", "pretrained", "by_plane")
 UNSCORED = "chest_spiral/1"
-ALL = (*NAMES, WITH_PHASE, *ECHOES, SECOND_VOLUME, UNSCORED)
+ALL = (*NAMES, WITH_PHASE, *IN_COILS, *ECHOES, SECOND_VOLUME, UNSCORED)
 _TUNED_ON = "brain_8coil/34"  # for the scan that has no reference to tune on
 
 

@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 import finufft
 import nibabel
 import numpy as np
+import torch
 from scipy.sparse.linalg import LinearOperator, cg
 
 from benchmarks import scores
 from benchmarks.multicoil_cases import in_coils, second_head
 from unrolled_admm import fft2c, ifft2c, make_mask
 from unrolled_admm.data.fields import smooth_field
+from unrolled_admm.data.simulation import with_noise
 from unrolled_admm.io import open_scan
 from unrolled_admm.io.fourier import to_kspace
+from unrolled_admm.mri.coils.synthetic import loop_fields
 from unrolled_admm.mri.sampling.masks import MaskConfig, make_masks
 from unrolled_admm.mri.sampling.trajectories import TrajectoryConfig, make_trajectory
+from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
 TRAJECTORIES = (
     *(f"abdomen_radial/{spokes}" for spokes in (34, 55, 89)),
@@ -28,6 +32,7 @@ VOLUME = "head_t1/8"
 NAMES = (*TRAJECTORIES, *SERIES, VOLUME)
 #: The cines are magnitude images, which is easier for a model that can tell. This one is given a phase.
 WITH_PHASE = "cine_a+phase/6"
+IN_COILS = ("abdomen_dce+coils/6", "abdomen_dce+coils/10", "cine_b+coils/10")
 ECHOES = ("abdomen_dixon/3", "abdomen_dixon/4")
 SECOND_VOLUME = "second_t1/8"
 
@@ -60,7 +65,7 @@ def load_case(data: Path, name: str) -> Case:
     """One of the names above, or chest_spiral/1. The number counts spokes, or is the acceleration."""
     scan, number = name.split("/")
     loaders = (
-        dict.fromkeys((*SERIES, WITH_PHASE), _series)
+        dict.fromkeys((*SERIES, WITH_PHASE, *IN_COILS), _series)
         | dict.fromkeys(ECHOES, _echoes)
         | {VOLUME: _volume, SECOND_VOLUME: _volume}
     )
@@ -69,9 +74,7 @@ def load_case(data: Path, name: str) -> Case:
     if target is None:
         return Case(name, kspace, arguments, None)
     planes = (
-        target.mean(0, keepdims=True)
-        if name in (*SERIES, WITH_PHASE, *ECHOES)
-        else target.reshape(-1, *target.shape[-2:])
+        target.mean(0, keepdims=True) if "t" in arguments.get("axes", "") else target.reshape(-1, *target.shape[-2:])
     )
     inside = np.stack([scores.object_pixels(plane, np.percentile(planes, 99)) for plane in planes])
     return Case(
@@ -111,14 +114,20 @@ def _resampled(data: Path, scan: str, spokes: int) -> tuple[np.ndarray, dict[str
 
 
 def _series(data: Path, scan: str, rate: int) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
-    (path,) = (data / "dynamic").glob(f"{scan.removesuffix('+phase')}.np?")
+    (path,) = (data / "dynamic").glob(f"{scan.partition('+')[0]}.np?")
     images = np.load(path) if path.suffix == ".npy" else np.load(path)["image"].astype(np.float32)
     if scan.endswith("+phase"):
         rng = np.random.default_rng(0)
         phase = smooth_field(rng, images.shape[1:], 60) + 0.3 * smooth_field(rng, images.shape[1:], 8)
         images = images * np.exp(1j * phase.numpy())
     mask = make_masks(MaskConfig("cartesian", rate), images.shape[1:], 0, len(images))
-    return fft2c(images) * mask, {"mask": mask, "axes": "thw"}, np.abs(images)
+    if not scan.endswith("+coils"):
+        return fft2c(images) * mask, {"mask": mask, "axes": "thw"}, np.abs(images)
+    places = (0.8 * torch.linspace(-1, 1, length) for length in images.shape[1:])
+    fields = loop_fields(8, *places, torch.Generator().manual_seed(0))
+    frames = torch.tensor(images[:, None] / np.abs(images).max(), dtype=torch.cfloat)
+    coils = with_noise(np.random.default_rng(0), frames * fields / root_sum_of_squares(fields), 0.002).numpy()
+    return fft2c(coils) * mask[:, None], {"mask": mask, "axes": "tchw"}, np.linalg.norm(coils, axis=1)
 
 
 def aligned_echoes(data: Path) -> np.ndarray:

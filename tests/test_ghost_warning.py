@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+import scenes
 import torch
 
-from tests import scenes
 from unrolled_admm import fft2c, make_mask, reconstruct
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.reconstruction.ghosts import ghost_warnings
