@@ -12,7 +12,7 @@ from unrolled_admm.data import anatomy
 from unrolled_admm.data.config import AugmentConfig
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field
 from unrolled_admm.data.motion import animated
-from unrolled_admm.data.simulation import folded, with_coil_noise, with_coils, with_noise
+from unrolled_admm.data.simulation import folded, interpolated, with_coil_noise, with_coils, with_noise
 from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
@@ -86,7 +86,10 @@ def augment(
         distant = not (few or shaded) and switched_on(rng, config.distant_coils)
         coils, maps = with_coils(rng, coils[:, 0], cut=not (whole or has_rim), few=few, shaded=shaded, distant=distant)
         coils = folded(coils, width) if width and width < coils.shape[3] else coils
-    if chosen(rng, config.scan_noise):
+    if coils.shape[1] == 1 and switched_on(rng, config.interpolated):
+        coils = interpolated(rng, coils)
+        coils = coils.abs().to(coils.dtype) if real else coils
+    elif chosen(rng, config.scan_noise):
         if coils.shape[1] > 1:
             coils = with_coil_noise(rng, coils.transpose(0, 1), log_uniform(rng, 0.001, 0.03)).transpose(0, 1)
         else:

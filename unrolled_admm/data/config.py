@@ -129,6 +129,8 @@ class AugmentConfig:
         distant_coils: of the other generated arrays, the share that lies far from the object, as a head array does.
         trajectory: spokes or a spiral, with errors of their own, in place of the mask.
         magnitude: of the samples with one coil, the share that has no phase, like the images in a DICOM file.
+        interpolated: of the samples with one coil, the share with more pixels and frames than were acquired, as a
+            scanner stores them. Their noise is uneven, and takes the place of `scan_noise`.
     """
 
     flip: float = 0.0
@@ -154,6 +156,7 @@ class AugmentConfig:
     trajectory: float = 0.0
     magnitude: float = 0.0
     distant_coils: float = 0.0
+    interpolated: float = 0.0
 
     def __post_init__(self) -> None:
         for name, share in asdict(self).items():

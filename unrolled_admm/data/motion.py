@@ -9,14 +9,12 @@ from torch.nn.functional import grid_sample
 
 from unrolled_admm.data import anatomy
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field, white
-from unrolled_admm.data.simulation import with_noise
-
-_MOST_ECHOES = 8
+from unrolled_admm.data.simulation import MOST_ECHOES, with_uneven_noise
 
 
 def animated(rng: np.random.Generator, image: Tensor, frames: int, zoom: float, *, real: bool) -> Tensor:
     """Frames (T, H, W) from a complex image that peaks near 1. `zoom` of its pixels make one of the scan."""
-    if frames <= _MOST_ECHOES and rng.random() < 2.2 / frames:
+    if frames <= MOST_ECHOES and rng.random() < 2.2 / frames:
         return _echoes(rng, image, frames, zoom, real=real)
     series, shift = image.expand(frames, -1, -1), torch.zeros(frames, 2, *image.shape)
     kind = rng.random()
@@ -33,9 +31,8 @@ def animated(rng: np.random.Generator, image: Tensor, frames: int, zoom: float, 
     if rng.random() < 0.15:  # the heart rate changes, and with it the recovery of the signal
         series = series * (white(rng, frames, 1, 1) * log_uniform(rng, 0.02, 0.4)).exp()
     series = _warped(series, shift)
-    if rng.random() < 0.35:  # images from parallel imaging have noise that varies from place to place
-        level = zoom * log_uniform(rng, 0.005, 0.05) * (0.5 * smooth_field(rng, tuple(image.shape), 50 * zoom)).exp()
-        series = series + level * with_noise(rng, torch.zeros_like(series), 1.0)
+    if rng.random() < 0.35:
+        series = with_uneven_noise(rng, series, zoom * log_uniform(rng, 0.005, 0.05), 50 * zoom)
     return series
 
 

@@ -6,16 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled_admm.data.fields import log_uniform, white
+from unrolled_admm.data.fields import log_uniform, smooth_field, white
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.coils.synthetic import loop_fields
+from unrolled_admm.mri.fft import fft2c, ifft2c
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.operators.arithmetic import root_sum_of_squares
 
 _COIL_COUNTS = (2, 3, 4, 4, 6, 6, 8, 8, 8, 8, 8, 10, 12, 12, 12, 16, 16, 16, 20, 32)
 _FEW_COILS = (3, 4, 4, 4, 5, 6)
 _CALIBRATION_SIDE = 24
+MOST_ECHOES = 8  # a longer series is one in time
 
 
 def with_noise(rng: np.random.Generator, coils: Tensor, level: float) -> Tensor:
@@ -29,6 +31,26 @@ def with_coil_noise(rng: np.random.Generator, coils: Tensor, level: float) -> Te
     mixing = with_noise(rng, torch.eye(count, dtype=coils.dtype), rng.uniform(0, 0.5) / count**0.5)
     noise = mixing @ with_noise(rng, torch.zeros_like(coils), level).flatten(1)
     return coils + noise.reshape(coils.shape) * (count**0.5 / mixing.norm())
+
+
+def with_uneven_noise(rng: np.random.Generator, images: Tensor, level: float, length: float) -> Tensor:
+    """Add noise whose level changes over `length` pixels, as that of images from parallel imaging."""
+    levels = level * (0.5 * smooth_field(rng, tuple(images.shape[-2:]), length)).exp()
+    return images + levels * with_noise(rng, torch.zeros_like(images), 1.0)
+
+
+def interpolated(rng: np.random.Generator, images: Tensor) -> Tensor:
+    """Frames (T, ..., H, W) as a scanner stores them: with more pixels and frames than it acquired.
+
+    Their noise is then alike in neighbouring pixels and frames.
+    """
+    spectrum = fft2c(with_uneven_noise(rng, images, log_uniform(rng, 0.005, 0.07), 50))
+    rows, columns = ((2 * (torch.arange(n) - n // 2) / n / rng.uniform(0.55, 1.1)).abs() for n in images.shape[-2:])
+    images = ifft2c(spectrum * (20 * (1 - (rows[:, None] ** 4 + columns**4) ** 0.25)).sigmoid())
+    if len(images) <= MOST_ECHOES:
+        return images
+    neighbours = torch.cat([images[:1], images[:-1]]) + torch.cat([images[1:], images[-1:]])
+    return images + rng.uniform(0, 0.25) * (neighbours - 2 * images)
 
 
 def with_coils(
