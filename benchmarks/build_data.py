@@ -90,6 +90,11 @@ def sagittal(clone: Path, output: Path) -> None:
     _copy(clone / "Data/se_t1_sag_data.mat", output / "raw/se_t1_sag_data.mat")
 
 
+@source("mribri999/MRSignalsSeqs")
+def knee(clone: Path, output: Path) -> None:
+    _copy(clone / "Data/rawkneedata.mat", output / "raw/knee_integers.mat")
+
+
 @source("mikgroup/espirit-matlab-examples")
 def brain_8coil(clone: Path, output: Path) -> None:
     for suffix in ("cfl", "hdr"):
