@@ -14,7 +14,7 @@ def warning(mask, coils=1, sets=1, *, real=False, frames=1, depth=1):
     mask = torch.as_tensor(np.array(mask)).reshape(-1, *mask.shape[-2:])
     kspace = torch.zeros(frames * depth, coils, *mask.shape[1:])
     maps = torch.ones(depth, sets, coils, *mask.shape[1:]) if coils > 1 else None
-    return ghost_warnings(Arrays(kspace, mask, maps, Geometry(frames, depth)), real=real)[0]
+    return ghost_warnings(Arrays(kspace, mask, maps, Geometry(frames, depth)), real=real, given_maps=True)[0]
 
 
 def every(step, width=120, centre=0, offset=0):

@@ -7,6 +7,7 @@ import torch
 
 from unrolled_admm import coil_maps, fft2c, make_mask, reconstruct
 from unrolled_admm.mri.coils.centre import central_series
+from unrolled_admm.mri.coils.contrasts import steady_average
 from unrolled_admm.mri.coils.cut_ends import cut_axis
 from unrolled_admm.mri.coils.policy import estimate
 from unrolled_admm.mri.coils.synthetic import loop_fields
@@ -24,6 +25,12 @@ TRUNK = (abs(COLUMNS - 32) < 22) * (0.5 + abs(scenes.ball(*SHAPE))) * TEXTURE
 def kspace_of(images, noise=0.003):
     coils = images[..., None, :, :] * MAPS
     return (fft2c(coils) + noise * np.random.default_rng(1).normal(size=(*coils.shape, 2)) @ [1, 1j]).astype("F")
+
+
+def with_uptake(gain):
+    vessels = np.random.default_rng(2).random((24, 16)) < 0.12
+    uptake = np.linspace(0, 1, 16)[:, None, None] * np.kron(vessels, np.ones((4, 4)))
+    return TRUNK * (abs(np.arange(96) - 48) < 38)[:, None] * (1 + gain * uptake)
 
 
 def unexplained(maps, image):
@@ -65,11 +72,46 @@ def test_only_a_readout_with_the_body_at_both_ends_is_padded():
 
 
 def test_the_ghosts_of_a_time_average_do_not_take_the_place_of_the_maps():
-    vessels = np.random.default_rng(2).random((24, 16)) < 0.12
-    uptake = np.linspace(0, 1, 16)[:, None, None] * np.kron(vessels, np.ones((4, 4)))
-    images = TRUNK * (abs(np.arange(96) - 48) < 38)[:, None] * (1 + 5 * uptake)
+    images = with_uptake(5)
     masks = np.stack([make_mask("cartesian", SHAPE, acceleration=6, centre_fraction=0.05, seed=t) for t in range(16)])
     kspace = kspace_of(images, 0.001) * masks[:, None]
     scan = Arrays(torch.tensor(kspace), torch.tensor(masks), None, Geometry(frames=16))
     assert unexplained(estimate(scan, "auto").fitted(SHAPE), images.mean(0)).max() < 0.15
     assert scenes.error(abs(reconstruct(kspace, masks, axes="tchw").image), images) < 0.15
+
+
+def interleaved(images):
+    masks = np.stack([np.broadcast_to(t % 4 == COLUMNS % 4, SHAPE) for t in range(len(images))])
+    return kspace_of(images, 0.001) * masks[:, None], masks
+
+
+def test_the_steady_average_is_the_windowed_mean_of_each_samples_interpolation():
+    images, times = with_uptake(2), np.arange(16)
+    masks = np.random.default_rng(3).random((16, 1, SHAPE[1])) < 0.2
+    kspace = kspace_of(images) * masks[:, None]
+    found = steady_average(Arrays(torch.tensor(kspace), torch.tensor(masks), None, Geometry(frames=16)))
+    np.testing.assert_array_equal(found.mask[0], masks.any(0))
+    window = np.sin(np.pi * (times + 0.5) / 16) ** 2
+    for column, known in enumerate(masks[:, 0].T):
+        samples = kspace[known, 0, 48, column]
+        wanted = np.average(np.interp(times, times[known], samples), weights=window) if known.any() else 0
+        np.testing.assert_allclose(found.kspace[0, 0, 48, column], wanted, atol=1e-5)
+
+
+def test_frames_that_cancel_get_no_steady_average():
+    kspace, masks = interleaved(with_uptake(0) * np.exp(0.5j * np.arange(16))[:, None, None])
+    assert steady_average(Arrays(torch.tensor(kspace), torch.tensor(masks), None, Geometry(frames=16))) is None
+
+
+def test_interleaved_frames_follow_a_steady_uptake():
+    images = with_uptake(5)
+    found = reconstruct(*interleaved(images), axes="tchw")
+    assert scenes.error(abs(found.image), images) < 0.05
+    assert found.warnings == (None,)
+
+
+def test_interleaved_frames_that_flicker_get_a_warning_unless_the_maps_are_given():
+    kspace, masks = interleaved(with_uptake(5)[np.random.default_rng(4).permutation(16)])
+    assert "the coil maps hold ghosts" in reconstruct(kspace, masks, axes="tchw", iterations=2).warnings[0]
+    maps = coil_maps(kspace, masks, axes="tchw")
+    assert "ghosts" not in (reconstruct(kspace, masks, axes="tchw", maps=maps, iterations=2).warnings[0] or "")

@@ -9,7 +9,8 @@ from torch.nn.functional import grid_sample
 
 from unrolled_admm.data import anatomy
 from unrolled_admm.data.fields import grid, log_uniform, smooth_field, white
-from unrolled_admm.data.simulation import MOST_ECHOES, with_uneven_noise
+from unrolled_admm.data.simulation import with_uneven_noise
+from unrolled_admm.mri.coils.contrasts import MOST_ECHOES
 
 
 def animated(rng: np.random.Generator, image: Tensor, frames: int, zoom: float, *, real: bool) -> Tensor:

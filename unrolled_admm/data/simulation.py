@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unrolled_admm.data.fields import log_uniform, smooth_field, white
 from unrolled_admm.errors import InputError
+from unrolled_admm.mri.coils.contrasts import MOST_ECHOES
 from unrolled_admm.mri.coils.policy import with_maps
 from unrolled_admm.mri.coils.synthetic import loop_fields
 from unrolled_admm.mri.fft import fft2c, ifft2c
@@ -17,7 +18,6 @@ from unrolled_admm.operators.arithmetic import root_sum_of_squares
 _COIL_COUNTS = (2, 3, 4, 4, 6, 6, 8, 8, 8, 8, 8, 10, 12, 12, 12, 16, 16, 16, 20, 32)
 _FEW_COILS = (3, 4, 4, 4, 5, 6)
 _CALIBRATION_SIDE = 24
-MOST_ECHOES = 8  # a longer series is one in time
 
 
 def with_noise(rng: np.random.Generator, coils: Tensor, level: float) -> Tensor:

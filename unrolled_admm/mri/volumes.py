@@ -100,8 +100,11 @@ def _by_planes(scan: Arrays) -> tuple[Arrays, Reordering]:
     return Arrays(planes, mask if mask.requires_grad else as_lines(mask), maps, geometry, scan.unit_maps), order
 
 
-def time_average(scan: Arrays) -> Arrays:
-    """All frames' samples as one frame. On the grid, each is the mean over the frames that have it."""
+def time_average(scan: Arrays, weights: Tensor | None = None) -> Arrays:
+    """All frames' samples as one frame. On the grid, each is the mean over the frames that have it.
+
+    That mean may have `weights`, which are shaped like the boolean mask, and add up to 1 over the frames.
+    """
     geometry, frames = scan.geometry, scan.geometry.frames
     if frames == 1:
         return scan
@@ -116,19 +119,22 @@ def time_average(scan: Arrays) -> Arrays:
         path = path.derived(("frames", frames), merged)
         kspace, mask = (each.movedim(1, -3).flatten(-3, -2) for each in (kspace, mask))
     elif mask.is_floating_point():
-        weights = mask.sum(1)
-        kspace = (mask[:, :, :, None] * kspace).sum(1) / torch.where(weights > ROUNDING, weights, 1)[:, :, None]
-        mask = weights.clamp_max(1)
+        total = mask.sum(1)
+        kspace = (mask[:, :, :, None] * kspace).sum(1) / torch.where(total > ROUNDING, total, 1)[:, :, None]
+        mask = total.clamp_max(1)
     else:
-        kspace, mask = in_pieces(_mean_of_known, kspace, mask, axis=-2), mask.any(1)
+        shares = mask if weights is None else by_frame(weights)
+        kspace, mask = in_pieces(_mean_of_known, kspace, shares, axis=-2), mask.any(1)
     geometry = geometry._replace(frames=1, trajectory=path)
     return scan._replace(kspace=kspace.flatten(0, 1), mask=mask.flatten(0, 1), geometry=geometry)
 
 
-def _mean_of_known(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Over axis 1, which counts the frames."""
-    total = sum(torch.where(mask[:, at, :, None], kspace[:, at], 0) for at in range(mask.shape[1]))
-    return total / mask.sum(1).clamp_min(1)[:, :, None]
+def _mean_of_known(kspace: Tensor, shares: Tensor) -> Tensor:
+    """Over axis 1, which counts the frames. `shares` is a mask, or weights whose sum is 1 or 0."""
+    frames = zip(kspace.unbind(1), shares[:, :, :, None].unbind(1), strict=True)
+    if shares.is_floating_point():
+        return sum((torch.where(share > 0, share * each, 0) for each, share in frames), kspace.new_zeros(()))
+    return sum(torch.where(known, each, 0) for each, known in frames) / shares.sum(1).clamp_min(1)[:, :, None]
 
 
 def _is_constant(values: Tensor, axis: int) -> bool:

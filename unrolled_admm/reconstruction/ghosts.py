@@ -1,32 +1,48 @@
-"""The warning for a regular mask whose ghosts the coils cannot separate. A wrong image then fits the data too."""
+"""The warnings for ghosts that the coils cannot separate. A wrong image then fits the data too."""
 
 import math
 
 import numpy as np
 
 from unrolled_admm.models.result import set_counts
+from unrolled_admm.mri.coils.contrasts import has_changing_mask
 from unrolled_admm.mri.geometry import Arrays
 
+_GHOSTS_IN_MAPS = (
+    "the frames share no line and differ much, so the coil maps hold ghosts and the time course may be wrong: "
+    "give a calibration scan or the maps"
+)
 _FEWEST_GAPS = 6  # fewer may be alike by chance
 _ALIKE = 0.9  # a few lines may have been lost
 
 
-def ghost_warnings(scan: Arrays, *, real: bool) -> list[str | None]:
-    """None or a sentence for each problem.
-
-    At R× a regular mask adds up R pixels, and fold-over adds another. Each coil gives one equation for them, or two for
-    a real image.
-    """
+def ghost_warnings(scan: Arrays, *, real: bool, given_maps: bool) -> list[str | None]:
+    """None or a sentence for each problem."""
     if scan.geometry.trajectory:
         return [None] * scan.count
-    coils = scan.kspace.shape[1]
-    return [
-        f"{'one coil' if coils == 1 else f'{coils} coils'} cannot undo a regular {step}× mask"
-        f"{' and fold-over' * (sets > 1)}, so the image may show edges that are not there"
-        if step > 1 and step + (sets > 1) > coils * (1 + real)
-        else None
-        for step, sets in zip(_regular_steps(scan), set_counts(scan.maps, scan.count), strict=True)
-    ]
+    texts = []
+    for at, (step, sets) in enumerate(zip(_regular_steps(scan), set_counts(scan.maps, scan.count), strict=True)):
+        has_ghosts = sets > 1 and not given_maps and _has_ghosts_in_maps(scan.part(at, at + 1))
+        texts.append(_GHOSTS_IN_MAPS if has_ghosts else _of_regular_mask(step, scan.kspace.shape[1], sets, real=real))
+    return texts
+
+
+def _of_regular_mask(step: int, coils: int, sets: int, *, real: bool) -> str | None:
+    """At R× it adds up R pixels, and fold-over adds another. A coil gives one equation, or two for a real image."""
+    if step == 1 or step + (sets > 1) <= coils * (2 if real else 1):
+        return None
+    who = "one coil" if coils == 1 else f"{coils} coils"
+    what = f"a regular {step}× mask" + (" and fold-over" if sets > 1 else "")
+    return f"{who} cannot undo {what}, so the image may show edges that are not there"
+
+
+def _has_ghosts_in_maps(series: Arrays) -> bool:
+    """Whether the frames have no sample in common, and a second set of maps lies over a third of the first."""
+    if not has_changing_mask(series) or series.mask.reshape(series.geometry.frames, -1).all(0).any():
+        return False
+    assert series.maps is not None
+    first, second = (series.maps[:, :2] != 0).any(2).sum((0, 2, 3)).tolist()
+    return bool(3 * second > first)
 
 
 def _regular_steps(scan: Arrays) -> list[int]:

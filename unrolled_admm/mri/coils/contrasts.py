@@ -9,9 +9,12 @@ from torch import Tensor
 from unrolled_admm.mri.geometry import Arrays, Trajectory
 from unrolled_admm.mri.scale import divided, largest_part
 from unrolled_admm.mri.volumes import time_average
+from unrolled_admm.operators.arithmetic import energy
 
 _ALIKE = 0.9  # the least correlation, near DC, of frames that are averaged
 _MOST_CONTRASTS = 4
+MOST_ECHOES = 8  # a longer series is one in time
+_KEPT = 0.5  # the least share of the energy that the mean of such a series keeps, if its frames do not cancel
 _COMPARED = 32  # the strongest samples
 _NEAR = 0.25  # square cells: the width of the mean that stands for a sample along a trajectory
 
@@ -32,6 +35,44 @@ def contrasts(series: Arrays) -> list[Arrays]:
         average._replace(kspace=average.kspace * math.sqrt(len(group) / frames))
         for average, group in zip(averages, groups, strict=True)
     ]
+
+
+def steady_average(series: Arrays) -> Arrays | None:
+    """For a long series whose frames have other samples and do not cancel, their average with the fewest ghosts.
+
+    In a plain average each line stands for other times. Here each is interpolated in time, and all get the same window.
+    """
+    frames = series.geometry.frames
+    if frames <= MOST_ECHOES or not has_changing_mask(series):
+        return None
+    values, known = _probes(series)
+    values = divided(values, largest_part(values[None])) * known[:, None]
+    coherent = (energy(values.sum(0)) / known.sum(0).clamp_min(1)).sum()
+    if coherent < _KEPT * energy(values).sum():
+        return None
+    weights = _window_weights(series.mask.cpu().reshape(frames, -1)).reshape(series.mask.shape)
+    return time_average(series, weights.to(series.kspace.real))
+
+
+def has_changing_mask(series: Arrays) -> bool:
+    """Whether the frames of one Cartesian problem differ in their samples."""
+    if series.geometry.trajectory is not None or len(series.mask) == 1:
+        return False
+    masks = series.mask.reshape(series.geometry.frames, -1)
+    return bool((masks != masks[:1]).any())
+
+
+def _window_weights(known: Tensor) -> Tensor:
+    """Weights (T, n) on the known samples that give the mean, under a Hann window, of their linear interpolation."""
+    frames = len(known)
+    times = torch.arange(frames)[:, None].expand_as(known)
+    before = times.where(known, -1).cummax(0).values
+    after = times.where(known, frames).flip(0).cummin(0).values.flip(0)
+    before, after = before.where(before >= 0, after), after.where(after < frames, before)
+    later = ((times - before) / (after - before).clamp_min(1)).where(after > before, 0)
+    window = (math.pi * (times + 0.5) / frames).sin().square() * (2 / frames) * known.any(0)
+    weights = torch.zeros(known.shape).scatter_add_(0, before.clamp(0, frames - 1), window * (1 - later))
+    return weights.scatter_add_(0, after.clamp(0, frames - 1), window * later)
 
 
 def _groups(values: Tensor, known: Tensor) -> list[list[int]]:

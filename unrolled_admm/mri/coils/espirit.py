@@ -21,7 +21,7 @@ from unrolled_admm.operators.spreading import in_pieces
 _MOST_COILS = 16  # more are compressed to this many first
 _FLOOR = 1e-5  # of the patches' squared singular values, relative to the largest: anything below is left out
 _NOISE_MARGIN = 3.0  # and so is anything below this multiple of the largest that noise alone would give
-_THICK_FLOOR = 3e-4  # for the thick planes of a volume, across which the sensitivities change. That looks like a fold
+_MIXED_FLOOR = 3e-4  # for a volume's thick planes and for ghosts. Both mix sensitivities, which looks like a fold
 _USUAL = 1e-3  # the threshold of the original method. Only a very noisy scan gets a higher one
 _GRID = 32
 MARGIN = 4  # points of the coarse grid beyond each edge of the field of view
@@ -46,23 +46,23 @@ class Eigenmaps(NamedTuple):
 
 
 def eigenmaps(
-    patches: Tensor, grid: list[int], *, one_set: bool, virtual: Tensor | None = None, averaged: bool = False
+    patches: Tensor, grid: list[int], *, one_set: bool, virtual: Tensor | None = None, ghosts: bool = False
 ) -> Eigenmaps:
     """For calibration patches (C, height, width, count) near unit scale, at so many points of their field of view.
 
     The phase of each set is relative to one of the strongest virtual coils, which the planes of a volume must
     share. For `one_set` the subspace is kept small, so that the first eigenvector stands out from the second.
 
-    Where frames with other lines were `averaged`, all that changes leaves faint ghosts, each with an eigenvalue of 1.
-    Among those eigenvectors, the search then starts from the ones that hold the most signal.
+    In an average of frames with other lines, all that changes leaves faint `ghosts`, each with an eigenvalue near 1.
+    The search then starts from the eigenvectors that hold the most signal.
     """
     samples = patches.flatten(1)
-    floor = _USUAL if one_set else _FLOOR if virtual is None else _THICK_FLOOR
+    floor = _USUAL if one_set else _FLOOR if virtual is None and not ghosts else _MIXED_FLOOR
     virtual = virtual_coils(samples) if virtual is None else virtual
     patches = (virtual.mH @ samples).unflatten(1, patches.shape[1:])
     kernel = patches.shape[1:3]
     basis, powers = _signal_space(patches.flatten(0, 2), floor)
-    signal = _pixel_matrices((basis * powers) @ basis.mH, kernel, grid) if averaged else None
+    signal = _pixel_matrices((basis * powers) @ basis.mH, kernel, grid) if ghosts else None
     vectors, values = _leading_pair(_pixel_matrices(basis @ basis.mH, kernel, grid), signal)
     by_coil = (basis * powers.sqrt()).unflatten(0, (len(patches), -1)).transpose(0, 1).flatten(1)
     brightness = _pixel_matrices(by_coil @ by_coil.mH, kernel, grid).real.flatten().clamp_min(0)

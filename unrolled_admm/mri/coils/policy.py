@@ -13,7 +13,7 @@ from unrolled_admm._threads import spread
 from unrolled_admm.errors import InputError
 from unrolled_admm.mri.coils import centre, cut_ends, espirit
 from unrolled_admm.mri.coils.calibration import calibration_patches
-from unrolled_admm.mri.coils.contrasts import contrasts
+from unrolled_admm.mri.coils.contrasts import contrasts, has_changing_mask, steady_average
 from unrolled_admm.mri.geometry import Arrays
 from unrolled_admm.mri.pieces import strips
 from unrolled_admm.mri.scale import divided, largest_part
@@ -84,15 +84,16 @@ def estimate(scan: Arrays, sets: MapSets, depth: int | None = None) -> CoarseMap
 
 
 def _of_problem(scan: Arrays, sets: MapSets, depth: int) -> CoarseMaps:
-    averages, averaged = contrasts(scan), scan.geometry.frames > 1
+    steady = steady_average(scan)
+    averages, changes = contrasts(scan) if steady is None else [steady], has_changing_mask(scan)
     if len(averages) > 1:
         with suppress(InputError):  # only all frames together may have enough calibration lines
-            return _of_contrasts(averages, sets, depth, averaged=averaged)
+            return _of_contrasts(averages, sets, depth, ghosts=changes and len(averages) < scan.geometry.frames)
         averages = [time_average(scan)]
-    return _of_contrasts(averages, sets, depth, averaged=averaged)
+    return _of_contrasts(averages, sets, depth, ghosts=changes)
 
 
-def _of_contrasts(averages: list[Arrays], sets: MapSets, depth: int, *, averaged: bool) -> CoarseMaps:
+def _of_contrasts(averages: list[Arrays], sets: MapSets, depth: int, *, ghosts: bool) -> CoarseMaps:
     """One estimate from several images of the same object."""
     shape, has_trajectory = averages[0].plane, averages[0].geometry.trajectory is not None
     centres = [centre.gridded(each) if has_trajectory else (each.kspace, each.mask) for each in averages]
@@ -105,7 +106,7 @@ def _of_contrasts(averages: list[Arrays], sets: MapSets, depth: int, *, averaged
     for more, known in centres[1:]:
         kspace = torch.cat([kspace, more], 1)
         mask = mask & known
-    coarse_maps = partial(_coarse_maps, shape=shape, sets=sets, images=len(centres), averaged=averaged)
+    coarse_maps = partial(_coarse_maps, shape=shape, sets=sets, images=len(centres), ghosts=ghosts)
     if depth == 1:
         return coarse_maps(kspace, mask)
     planes = coarse_maps(*centre.coarse_planes(kspace, mask), together=True)
@@ -137,7 +138,7 @@ def _coarse_maps(
     *,
     together: bool = False,
     images: int = 1,
-    averaged: bool = False,
+    ghosts: bool = False,
 ) -> CoarseMaps:
     """Planes that belong `together` get the same reference for their phase, and the same number of sets.
 
@@ -162,7 +163,7 @@ def _coarse_maps(
             return None
         patches = torch.cat(patches.split(coils), -1)
         with full_precision(patches):
-            return espirit.eigenmaps(patches, points, one_set=sets == 1, virtual=virtual, averaged=averaged)
+            return espirit.eigenmaps(patches, points, one_set=sets == 1, virtual=virtual, ghosts=ghosts)
 
     empty = data.new_zeros(2, coils, *grid), data.real.new_zeros(2, *grid)
     found = spread(one_slice, len(data))
