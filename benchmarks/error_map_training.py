@@ -61,7 +61,8 @@ _SLICE_MODELS = ("classical", "pretrained", "pretrained_v2", "classical", "pretr
 SOURCES = (
     Source(340, "pretrained_v3", {"augment": {"distant_coils": 0.5}}, _SLICE_MODELS),
     Source(260, "pretrained_v3", _MUCH_ALIASING, _SLICE_MODELS),
-    Source(40, "pretrained_v3_series", {}, ("classical", "pretrained_series")),
+    Source(100, "pretrained_v3", {"augment": {"trajectory": 1.0, "coils": 0.5}}, ("classical", "pretrained")),
+    Source(120, "pretrained_v3_series", {"augment": {"interpolated": 0.4}}, ("classical", "pretrained_series")),
 )
 _PLANES = 3  # of a series
 _BATCH = 4
