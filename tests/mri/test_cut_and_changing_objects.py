@@ -63,11 +63,12 @@ def test_so_do_the_planes_of_a_volume():
 
 
 def test_only_a_readout_with_the_body_at_both_ends_is_padded():
-    def axis(image, mask):
-        return cut_axis(torch.tensor(kspace_of(image[None])), torch.tensor(mask))
+    def axis(image, mask, noise=0.003):
+        return cut_axis(torch.tensor(kspace_of(image[None], noise)), torch.tensor(mask))
 
     assert axis(TRUNK, LINES) == -2
     assert axis(TRUNK * (np.arange(96) > 20)[:, None], LINES) is None
+    assert axis(TRUNK * (np.arange(96) > 20)[:, None], LINES, noise=0.2) is None
     assert axis(TRUNK, make_mask("poisson", SHAPE, acceleration=3)) is None
 
 

@@ -28,9 +28,7 @@ def cut_axis(kspace: Tensor, mask: Tensor) -> int | None:
             places = lines.nonzero()[:, 0]
             central = places[(places - len(lines) // 2).abs().argsort(stable=True)[:_LINES]]
             data = kspace.index_select(other, central).where(mask.index_select(other, central), 0)
-            profile = energy(ifftc(divided(data, largest_part(data[None])), (axis,))).sum((0, 1, other))
-            end = max(len(profile) // _END, 1)
-            return axis if min(profile[:end].mean(), profile[-end:].mean()) > _BRIGHT * profile.mean() else None
+            return axis if _has_bright_ends(divided(data, largest_part(data[None])).movedim(axis, -1)) else None
     return None
 
 
@@ -43,6 +41,14 @@ def padded(kspace: Tensor, mask: Tensor, axis: int, share: float) -> tuple[Tenso
     steps = (torch.arange(length + 2 * more) - length // 2 - more) * length / (length + 2 * more)
     nearest = (steps.round().long() + length // 2).clamp(0, length - 1)
     return fftc(pad(images, (0, 0) * (-1 - axis) + (more, more)), (axis,)), mask.index_select(axis, nearest)
+
+
+def _has_bright_ends(readouts: Tensor) -> bool:
+    """Noise lights up the ends too. It is at most as strong as the outer half of the samples."""
+    spectrum, profile = (energy(each).flatten(0, -2).sum(0) for each in (readouts, ifftc(readouts, (-1,))))
+    end, quarter = (max(len(profile) // parts, 1) for parts in (_END, 4))
+    noise = torch.cat([spectrum[:quarter], spectrum[-quarter:]]).mean()
+    return bool(min(profile[:end].mean(), profile[-end:].mean()) > _BRIGHT * profile.mean() + 2 * noise)
 
 
 def _is_readout(samples: Tensor) -> bool:

@@ -181,11 +181,9 @@ def _leading_pair(matrices: Tensor, signal: Tensor | None) -> tuple[Tensor, Tens
     for _ in range(_SQUARINGS):
         power = power @ power
     vectors = torch.eye(matrices.shape[1], 2, dtype=matrices.dtype)
-    if signal is not None:
-        signal = of_unit_trace(signal)
-        vectors = unit(signal @ unit(power @ (signal @ vectors)))
-    for _ in range(_POWER_STEPS):
-        first, second = (power @ vectors).unbind(2)
+    start = () if signal is None else (of_unit_trace(signal), power, of_unit_trace(signal))
+    for matrix in (*start, *[power] * _POWER_STEPS):
+        first, second = (matrix @ vectors).unbind(2)
         first = unit(first)
         # Where the second eigenvalue is small, one pass leaves only rounding error, which may point along the first.
         for _ in range(2):
