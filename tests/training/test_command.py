@@ -128,13 +128,16 @@ def test_multi_coil_maps_are_estimated_once_per_slice(tmp_path, monkeypatch, wor
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("recipe", ["pretrained_v2", "pretrained_v2_real", "pretrained_v3", "pretrained_v3_series"])
 def test_the_recipes_of_the_shipped_weights_run_and_describe_them(root, tmp_path, recipe):
-    words, first, second = [f"data.root={root}", "trainer.max_steps=1", "logger=null"], tmp_path / "a", tmp_path / "b"
+    words, start = [f"data.root={root}", "trainer.max_steps=1", "logger=null"], []
     words += ["data.crops=[[32,32]]", "trainer.limit_val_batches=1"]
-    assert train.main([*words, f"recipe={recipe}", f"output={first}"]) == 0
-    assert train.main([*words, f"recipe={recipe}_stage2", f"init={first / 'last.ckpt'}", f"output={second}"]) == 0
+    stages = {"pretrained_v2_real": 3, "pretrained_v3_series": 4}.get(recipe, 2)
+    for name in (recipe, *(f"{recipe}_stage{number}" for number in range(2, stages + 1))):
+        assert train.main([*words, *start, f"recipe={name}", f"output={tmp_path / name}"]) == 0
+        last = tmp_path / name / "last.ckpt"
+        start = [f"init={last}"]
     shipped = load_model(WEIGHTS_FOLDER / f"{recipe}.ckpt").config
     set_after_training = {"frozen_gain": shipped.frozen_gain, "trim_readout": shipped.trim_readout}
-    assert load_model(second / "last.ckpt", **set_after_training).config == shipped
+    assert load_model(last, **set_after_training).config == shipped
 
 
 @pytest.mark.usefixtures("no_figures")
