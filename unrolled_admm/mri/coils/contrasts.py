@@ -46,7 +46,6 @@ def steady_average(series: Arrays) -> Arrays | None:
     if frames <= MOST_ECHOES or not has_changing_mask(series):
         return None
     values, known = _probes(series)
-    values = divided(values, largest_part(values[None])) * known[:, None]
     coherent = (energy(values.sum(0)) / known.sum(0).clamp_min(1)).sum()
     if coherent < _KEPT * energy(values).sum():
         return None
@@ -76,8 +75,7 @@ def _window_weights(known: Tensor) -> Tensor:
 
 
 def _groups(values: Tensor, known: Tensor) -> list[list[int]]:
-    """For samples (T, C, n), and which of them (T, n) each frame has. Frames that share none count as alike."""
-    values = divided(values, largest_part(values[None])) * known[:, None]
+    """For `_probes`. Frames that share none count as alike."""
     powers = values.abs().square().sum(1)
     left = powers.sum(1).argsort(descending=True, stable=True)
     groups: list[list[int]] = []
@@ -92,7 +90,13 @@ def _groups(values: Tensor, known: Tensor) -> list[list[int]]:
 
 
 def _probes(series: Arrays) -> tuple[Tensor, Tensor]:
-    """What `_groups` compares: the frames' samples at the same few places, in the partition through DC."""
+    """The frames' samples at the same few places, near unit scale and zero where a frame lacks them."""
+    values, known = _near_dc(series)
+    return divided(values, largest_part(values[None])) * known[:, None], known
+
+
+def _near_dc(series: Arrays) -> tuple[Tensor, Tensor]:
+    """Samples (T, C, n) in the partition through DC, and which of them (T, n) each frame has."""
     frames, path = series.geometry.frames, series.geometry.trajectory
     partitions = len(series.kspace) // frames
     middles = slice(partitions // 2, None, partitions)
