@@ -6,6 +6,7 @@ import scenes
 import torch
 
 from unrolled_admm import fft2c, make_mask, reconstruct
+from unrolled_admm.mri.coils.agreement import DISAGREEMENT
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.reconstruction.ghosts import ghost_warnings
 
@@ -14,7 +15,7 @@ def warning(mask, coils=1, sets=1, *, real=False, frames=1, depth=1):
     mask = torch.as_tensor(np.array(mask)).reshape(-1, *mask.shape[-2:])
     kspace = torch.zeros(frames * depth, coils, *mask.shape[1:])
     maps = torch.ones(depth, sets, coils, *mask.shape[1:]) if coils > 1 else None
-    return ghost_warnings(Arrays(kspace, mask, maps, Geometry(frames, depth)), real=real, given_maps=True)[0]
+    return ghost_warnings(Arrays(kspace, mask, maps, Geometry(frames, depth)), real=real, maps_from_samples=False)[0]
 
 
 def every(step, width=120, centre=0, offset=0):
@@ -77,3 +78,12 @@ def test_each_slice_of_a_result_has_its_own(model):
     kspace = (fft2c(maps * scenes.ball(16, 64)) * masks[:, None]).astype(np.complex64)
     found = reconstruct(kspace, masks, maps=maps.astype(np.complex64), model=model, iterations=4)
     assert ["cannot undo" in (each or "") for each in found.warnings] == [False, True]
+
+
+def test_a_warning_that_names_another_cause_leaves_it_and_replaces_that_of_the_misfit():
+    mask = every(5, 96, centre=24)
+    coils = scenes.coils(4, 32, 96) ** 2 * scenes.ball(32, 96)
+    kspace = (fft2c(np.stack([coils, coils[:, ::-1]])) * mask).astype(np.complex64)
+    first, second = reconstruct(kspace, mask, axes="tchw", map_sets=1, iterations=20).warnings[0].split("; ")
+    assert first == DISAGREEMENT
+    assert second.startswith("4 coils cannot undo a regular 5× mask")

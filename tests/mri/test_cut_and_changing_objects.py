@@ -1,11 +1,16 @@
 """Coil maps for a body that passes both ends of the readout, and for one that changes between frames."""
 
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scenes
 import torch
 
 from unrolled_admm import coil_maps, fft2c, make_mask, reconstruct
+from unrolled_admm.io import Scan
 from unrolled_admm.mri.coils.centre import central_series
 from unrolled_admm.mri.coils.contrasts import steady_average
 from unrolled_admm.mri.coils.cut_ends import cut_axis
@@ -111,8 +116,25 @@ def test_interleaved_frames_follow_a_steady_uptake():
     assert found.warnings == (None,)
 
 
-def test_interleaved_frames_that_flicker_get_a_warning_unless_the_maps_are_given():
-    kspace, masks = interleaved(with_uptake(5)[np.random.default_rng(4).permutation(16)])
-    assert "the coil maps hold ghosts" in reconstruct(kspace, masks, axes="tchw", iterations=2).warnings[0]
-    maps = coil_maps(kspace, masks, axes="tchw")
-    assert "ghosts" not in (reconstruct(kspace, masks, axes="tchw", maps=maps, iterations=2).warnings[0] or "")
+FLICKER = with_uptake(5)[np.random.default_rng(4).permutation(16)]
+
+
+@pytest.mark.parametrize("by_plane", [False, True])
+def test_interleaved_frames_that_flicker_get_a_warning_unless_the_maps_are_given(by_plane):
+    kspace, masks = interleaved(FLICKER)
+    solve = partial(reconstruct, kspace, masks, axes="tchw", iterations=2, by_plane=by_plane)
+    assert [each.count("the coil maps hold ghosts") for each in solve().warnings] == [1] * (16 if by_plane else 1)
+    assert "ghosts" not in str(solve(maps=coil_maps(kspace, masks, axes="tchw")).warnings)
+
+
+def test_two_sets_from_a_calibration_scan_are_not_taken_for_ghosts():
+    kspace, _ = interleaved(FLICKER)
+    folded = kspace_of(FLICKER[:1])
+    folded = (folded * np.where(COLUMNS % 2, 0.2, 1) * (abs(COLUMNS - 32) < 12)).astype("F")
+    scan = Scan(Path("series"), "npy", kspace.shape, lambda start, stop: kspace[start:stop], frames=16)
+    found = reconstruct(
+        replace(scan, calibration_reader=lambda start, stop: folded.repeat(stop - start, 0)), iterations=2
+    )
+    assert found.map_sets == (2,)
+    assert "ghosts" not in str(found.warnings)
+    assert "ghosts" in reconstruct(scan, iterations=2).warnings[0]

@@ -25,6 +25,9 @@ from unrolled_admm.solver.data_terms import Penalty
 from unrolled_admm.solver.problem import Problem
 from unrolled_admm.solver.residuals import Residuals
 
+_MISFIT = "the misfit is"
+_BETWEEN_WARNINGS = "; "
+
 
 class Weights(NamedTuple):
     """The last layer's problem: W's filters (F, k, k), μ (S, H, W) and Λ (S, F, H, W), at the solver's scale.
@@ -166,24 +169,34 @@ def with_planes(found: Reconstruction, change: Callable[..., Any]) -> Reconstruc
 def with_findings(
     found: Reconstruction, warnings: tuple[str | None, ...], delays: tuple[Delays | None, ...]
 ) -> Reconstruction:
-    """With what was found in each problem before it was solved. It may have been solved in parts.
+    """With what was found in each problem before it was solved.
 
-    Such a warning names its cause, so it replaces one about the misfit.
+    Such a warning names its cause, so it replaces one about the misfit. Any other stays.
     """
-    parts = len(found.warnings) // len(warnings)
-    delays = delays or (None,) * len(warnings)
     return replace(
         found,
-        warnings=tuple(warnings[at // parts] or own for at, own in enumerate(found.warnings)),
-        delays=tuple(delays[at // parts] for at in range(len(found.warnings))),
+        warnings=tuple(map(_with_cause, _for_each_part(found, warnings), found.warnings)),
+        delays=_for_each_part(found, delays or (None,)),
         extensions=(None,) * len(found.warnings),
     )
 
 
+def _for_each_part(found: Reconstruction, values: Sequence[Any]) -> tuple[Any, ...]:
+    """Each problem's value, once for each of the parts in which it was solved."""
+    return tuple(value for value in values for _ in range(len(found.warnings) // len(values)))
+
+
+def _with_cause(cause: str | None, own: str | None) -> str | None:
+    if not (cause and own):
+        return cause or own
+    others = (each for each in own.split(_BETWEEN_WARNINGS) if not each.startswith(_MISFIT))
+    return _BETWEEN_WARNINGS.join([cause, *others])
+
+
 def with_warnings(found: Reconstruction, more: Sequence[str | None]) -> Reconstruction:
     """With a further sentence, or None, for each problem."""
-    pairs = zip(found.warnings, more, strict=True)
-    return replace(found, warnings=tuple("; ".join(filter(None, pair)) or None for pair in pairs))
+    pairs = zip(found.warnings, _for_each_part(found, more), strict=True)
+    return replace(found, warnings=tuple(_BETWEEN_WARNINGS.join(filter(None, pair)) or None for pair in pairs))
 
 
 def with_extension(found: Reconstruction, stated: tuple[int, int], plane: tuple[int, int]) -> Reconstruction:
@@ -286,7 +299,7 @@ def _warning(times: float, measurement: Measurement, sets: int, *, given_maps: b
         causes.append("fold-over, which needs " + ("two sets of coil maps" if given_maps else "map_sets=2"))
     causes += ["a spike in k-space", "motion"]
     listed = f"{', '.join(causes[:-1])}, or {causes[-1]}"
-    return f"the misfit is {times:.1f} times the noise, so the image may be wrong: check for {listed}"
+    return f"{_MISFIT} {times:.1f} times the noise, so the image may be wrong: check for {listed}"
 
 
 def _term_name(config: ModelConfig, problem: Problem | None, gamma: float | None) -> str:

@@ -72,7 +72,7 @@ def solve_batch(
         scan = strip_with_maps(scan, rows, sets)
         grid = (1, scan.plane[0], grid[2])
         truth = None if truth is None else truth[:, rows]
-    ghosts = ghost_warnings(scan, real=options.real, given_maps=source.has_given_maps)
+    ghosts = ghost_warnings(scan, real=options.real, maps_from_samples=source.maps_from_samples)
     scan = as_taken(model, scan)
     if takes_arrays(model):
         image = model(scan.kspace, scan.mask, scan.maps, options.real)

@@ -16,15 +16,19 @@ _FEWEST_GAPS = 6  # fewer may be alike by chance
 _ALIKE = 0.9  # a few lines may have been lost
 
 
-def ghost_warnings(scan: Arrays, *, real: bool, given_maps: bool) -> list[str | None]:
+def ghost_warnings(scan: Arrays, *, real: bool, maps_from_samples: bool) -> list[str | None]:
     """None or a sentence for each problem."""
     if scan.geometry.trajectory:
         return [None] * scan.count
-    texts = []
-    for at, (step, sets) in enumerate(zip(_regular_steps(scan), set_counts(scan.maps, scan.count), strict=True)):
-        has_ghosts = sets > 1 and not given_maps and _has_ghosts_in_maps(scan.part(at, at + 1))
-        texts.append(_GHOSTS_IN_MAPS if has_ghosts else _of_regular_mask(step, scan.kspace.shape[1], sets, real=real))
-    return texts
+    of_maps, coils = map_warnings(scan, maps_from_samples=maps_from_samples), scan.kspace.shape[1]
+    rows = zip(of_maps, _regular_steps(scan), set_counts(scan.maps, scan.count), strict=True)
+    return [text or _of_regular_mask(step, coils, sets, real=real) for text, step, sets in rows]
+
+
+def map_warnings(scan: Arrays, *, maps_from_samples: bool) -> list[str | None]:
+    """Those that need all frames of a series, also where the frames are solved apart."""
+    may = maps_from_samples and not scan.geometry.trajectory
+    return [_GHOSTS_IN_MAPS if may and _has_ghosts_in_maps(scan.part(at, at + 1)) else None for at in range(scan.count)]
 
 
 def _of_regular_mask(step: int, coils: int, sets: int, *, real: bool) -> str | None:
@@ -38,9 +42,10 @@ def _of_regular_mask(step: int, coils: int, sets: int, *, real: bool) -> str | N
 
 def _has_ghosts_in_maps(series: Arrays) -> bool:
     """Whether the frames have no sample in common, and a second set of maps lies over a third of the first."""
-    if not has_changing_mask(series) or series.mask.reshape(series.geometry.frames, -1).all(0).any():
+    if series.maps is None or series.maps.ndim == 4 or not has_changing_mask(series):
         return False
-    assert series.maps is not None
+    if series.mask.reshape(series.geometry.frames, -1).all(0).any():
+        return False
     first, second = (series.maps[:, :2] != 0).any(2).sum((0, 2, 3)).tolist()
     return bool(3 * second > first)
 

@@ -33,6 +33,7 @@ from unrolled_admm.mri.gap import filled
 from unrolled_admm.mri.geometry import Arrays, Geometry
 from unrolled_admm.mri.volumes import arranged, is_split
 from unrolled_admm.reconstruction.batch import Options, check_options, grid_for, needs_reference, sets_for, solve_batch
+from unrolled_admm.reconstruction.ghosts import map_warnings
 from unrolled_admm.reconstruction.source import Source, from_arrays
 from unrolled_admm.reconstruction.trimming import trimmed
 
@@ -168,10 +169,13 @@ def _solve_apart(
     scan: Arrays, truth: Tensor | None, start: int, source: Source, model: nn.Module, options: Options
 ) -> Reconstruction:
     """The frames or planes share their coil maps, and are otherwise a scan of their own."""
-    scan = as_taken(model, with_maps(scan, sets_for(scan, source)))
+    scan = with_maps(scan, sets_for(scan, source))
+    ghosts = map_warnings(scan, maps_from_samples=source.maps_from_samples)
+    scan = as_taken(model, scan)
     scan, truth, restore = trimmed(scan, truth, grid_for(scan, model, options))
     parts, order = arranged(scan, axes_of(model, by_plane=options.by_plane))
     inner = from_arrays(parts, truth=None if truth is None else order.apply(truth))
     inner = replace(inner, first=start * parts.count // scan.count, has_given_maps=source.has_given_maps)
     found = result.with_planes(solve_all(inner, model, options._replace(trim_padding=False)), order.undo)
-    return result.cropped(restore(found, weights=order.axis == 0), source.crop, weights=order.axis == 0)
+    found = result.with_warnings(restore(found, weights=order.axis == 0), ghosts)
+    return result.cropped(found, source.crop, weights=order.axis == 0)

@@ -29,6 +29,7 @@ class Source:
         truth: gives the uncropped planes of the true image, if it is known.
         in_memory: whether reading takes no further memory.
         has_given_maps: whether the coil maps are the user's.
+        maps_from_samples: whether they are estimated from the data that `read` gives, without a calibration scan.
         cannot_share: whether a problem's coil maps disagree with those of the others at its position.
         first: the number by which messages call the first problem.
     """
@@ -45,6 +46,7 @@ class Source:
     truth: Callable[[int, int], Tensor | None] = field(default=lambda start, stop: None)
     in_memory: bool = True
     has_given_maps: bool = False
+    maps_from_samples: bool = False
     cannot_share: Callable[[int], bool] = field(default=lambda index: False)
     first: int = 0
 
@@ -95,6 +97,7 @@ def from_arrays(
         read=read,
         truth=planes_of(truth, scan.geometry),
         has_given_maps=scan.maps is not None,
+        maps_from_samples=scan.maps is None,
     )
 
 
@@ -119,5 +122,6 @@ def from_file(acquisition: Acquisition, device: torch.device, *, real: bool, wit
         truth=lambda start, stop: acquisition.reference.full_image(start, stop, real=real),
         in_memory=False,
         has_given_maps=not acquisition.coils.estimates,
+        maps_from_samples=acquisition.coils.estimates and not scan.has_calibration,
         cannot_share=acquisition.coils.cannot_share,
     )
