@@ -61,7 +61,7 @@ def report(results: dict[str, dict[str, Performance]]) -> None:
 
 def main() -> None:
     parser = make_parser(__doc__, threads=False)
-    parser.add_argument("--models", nargs="+", default=["classical", "pretrained_v2"], help="presets or checkpoints")
+    parser.add_argument("--models", nargs="+", default=["classical", "pretrained"], help="presets or checkpoints")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument(
         "--slices", type=int, nargs="+", choices=range(10), default=[2, 7], help="of each volume (default: 2 7)"

@@ -19,7 +19,7 @@ from unrolled_admm import NonUniformFourier, fft2c, ifft2c, make_mask, make_traj
 from unrolled_admm.io import ReadOptions, open_scan
 
 Row = tuple[str, str]
-MODELS = ("classical", "pretrained_v2")
+MODELS = ("classical", "pretrained")
 
 
 def echoes(data: Path, folder: Path, *, as_stored: bool) -> Iterator[Row]:

@@ -53,7 +53,7 @@ def main() -> None:
     print(hardware(), end="\n\n")
     checkpointed_memory(4 if options.quick else 100)
     step_costs()
-    mask, network = load_mask(options.data, "cartesian_4x"), load_model("pretrained_v2")
+    mask, network = load_mask(options.data, "cartesian_4x"), load_model("pretrained")
     kspace = load_brain_t2(options.data, "val")[0].kspace[:4] * mask
     tuned = replace(bart.load_setting("cartesian_4x", "best"), iterations=40)
     settings, rounds = (tuned, bart.Setting("fista", 40, wavelet=0.0013, step=1.3)), []
@@ -61,7 +61,7 @@ def main() -> None:
         runs = [bart.run(kspace, setting) for setting in settings]
         ours = timed(lambda: reconstruct(kspace, mask, model=network))[0]
         rounds.append([ours, *(run.seconds - run.start_up for run in runs)])
-    names = ["`pretrained_v2`", *(f"`bart {' '.join(setting.pics())}`" for setting in settings)]
+    names = ["`pretrained`", *(f"`bart {' '.join(setting.pics())}`" for setting in settings)]
     rows = zip(names, np.median(rounds, 0), strict=True)
     print_table(["256², one coil", "ms per slice"], ([name, f"{1e3 * t / len(kspace):.0f}"] for name, t in rows))
 

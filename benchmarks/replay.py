@@ -46,7 +46,7 @@ def cells(name: str, side: int, repeats: int) -> list[str]:
 def main() -> None:
     options = make_parser(__doc__, data=False).parse_args()
     print(hardware(), end="\n\n")
-    cases = [("classical", 32)] if options.quick else [("classical", 128), ("classical", 256), ("pretrained_v2", 256)]
+    cases = [("classical", 32)] if options.quick else [("classical", 128), ("classical", 256), ("pretrained", 256)]
     rows = []
     for name, side in cases:
         for threads in options.threads:

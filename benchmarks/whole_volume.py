@@ -52,7 +52,7 @@ def main() -> None:
             f"threads={options.cores}",
             "figures=false",
         ]
-        for own in [*([f"iterations={count}"] if count else []), "model=classical", "model=pretrained_v2"]:
+        for own in [*([f"iterations={count}"] if count else []), "model=classical", "model=pretrained"]:
             seconds = float(
                 np.median([run(ROOT / "eval.py", *words, own)[0] for _ in range(1 if options.quick else 3)])
             )
