@@ -10,6 +10,7 @@ from typing import Any
 from unrolled_admm.cli.options.job import Job
 from unrolled_admm.cli.train.settings import loggers_of
 from unrolled_admm.data.config import AcquisitionConfig
+from unrolled_admm.io.scan import count
 from unrolled_admm.models.network import Network
 from unrolled_admm.models.parameters import count_parameters
 from unrolled_admm.models.registry import registration_of
@@ -46,10 +47,10 @@ def describe_model(job: Job, module: TrainingModule) -> None:
     if isinstance(model, Network):
         config = model.config
         weights = f"the weight model {config.regularizer.name}" if config.regularizer else "a fixed wavelet"
-        words.append(f"{config.layers} layers of {config.algorithm} with {weights}")
-    count, trainable = count_parameters(model), count_parameters(model, trainable=True)
-    share = f", of which {trainable:,} are trained" if trainable < count else ""
-    say(f"Model: {', '.join(words)}; {count:,} parameters{share}")
+        words.append(f"{count(config.layers, 'layer')} of {config.algorithm} with {weights}")
+    total, trainable = count_parameters(model), count_parameters(model, trainable=True)
+    share = f", of which {trainable:,} are trained" if trainable < total else ""
+    say(f"Model: {', '.join(words)}; {total:,} parameters{share}")
     terms = " + ".join(f"{weight:g} × {term}" for term, weight in module.loss.terms.items())
     hidden = f"on {100 * module.loss.held_out:g} % of the samples, which are hidden"
     say(f"Loss: {terms}, {hidden if module.self_supervised else 'against the reference'}")
