@@ -44,8 +44,7 @@ def describe_model(job: Job, module: TrainingModule) -> None:
     if registration := registration_of(model):
         arguments = ", ".join(f"{key}={value!r}" for key, value in registration.options.items())
         words.append(f"{type(model).__name__}({arguments})")
-    if isinstance(model, Network):
-        config = model.config
+    if isinstance(model, Network) and (config := model.config).layers:
         weights = f"the weight model {config.regularizer.name}" if config.regularizer else "a fixed wavelet"
         words.append(f"{count(config.layers, 'layer')} of {config.algorithm} with {weights}")
     total, trainable = count_parameters(model), count_parameters(model, trainable=True)
