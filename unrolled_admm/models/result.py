@@ -186,17 +186,21 @@ def _for_each_part(found: Reconstruction, values: Sequence[Any]) -> tuple[Any, .
     return tuple(value for value in values for _ in range(len(found.warnings) // len(values)))
 
 
+def as_warning(*sentences: str | None) -> str | None:
+    """One problem's sentences as one text, or None if it has none."""
+    return _BETWEEN_WARNINGS.join(filter(None, sentences)) or None
+
+
 def _with_cause(cause: str | None, own: str | None) -> str | None:
     if not (cause and own):
         return cause or own
-    others = (each for each in own.split(_BETWEEN_WARNINGS) if not each.startswith(_MISFIT))
-    return _BETWEEN_WARNINGS.join([cause, *others])
+    return as_warning(cause, *(each for each in own.split(_BETWEEN_WARNINGS) if not each.startswith(_MISFIT)))
 
 
 def with_warnings(found: Reconstruction, more: Sequence[str | None]) -> Reconstruction:
     """With a further sentence, or None, for each problem."""
     pairs = zip(found.warnings, _for_each_part(found, more), strict=True)
-    return replace(found, warnings=tuple(_BETWEEN_WARNINGS.join(filter(None, pair)) or None for pair in pairs))
+    return replace(found, warnings=tuple(as_warning(*pair) for pair in pairs))
 
 
 def with_extension(found: Reconstruction, stated: tuple[int, int], plane: tuple[int, int]) -> Reconstruction:

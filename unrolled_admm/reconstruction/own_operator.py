@@ -92,5 +92,5 @@ def _warnings(measurement: Measurement, config: ModelConfig) -> list[str | None]
                 f"the noise level is estimated as {noise:.2f} of the first image's peak, so the image may be too "
                 "smooth: if the data are not that noisy, set data_term='penalty', gamma, and coil_noise=None"
             )
-        texts.append("; ".join(sentences) or None)
+        texts.append(result.as_warning(*sentences))
     return texts
